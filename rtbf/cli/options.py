@@ -1,0 +1,87 @@
+"""The flags that stand in for a configuration file, or amend one."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from rtbf.config.load import load_config, parse_table, read_toml
+from rtbf.config.model import Config
+from rtbf.errors import ConfigError
+
+
+def add_config_arguments(
+    parser: argparse.ArgumentParser, *, positional: bool = False, beams: bool = True
+) -> None:
+    """Add the configuration file, as CONFIG or as -c CONFIG, and the flags that amend it."""
+    if positional:
+        parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG", help="a TOML configuration")
+    else:
+        parser.add_argument("-c", "--config", type=Path, help="a TOML configuration")
+    group = parser.add_argument_group("instead of a configuration, or on top of one")
+    add = group.add_argument
+    add("--array", metavar="PRESET|FILE", help="a preset, such as respeaker-usb-4, or a file of positions")
+    add("--channels", type=_channel_list, metavar="N,N,...", help="the input channels that are the sensors")
+    add("--spacing", type=float, metavar="M", help="between neighbouring antennas of a KrakenSDR preset")
+    add("--units", choices=("m", "cm", "mm"), help="of the file of positions")
+    add("--rotation", type=float, metavar="DEG", help="turn the array anticlockwise")
+    add("--sample-rate", type=float, metavar="HZ", help="where the input does not state it")
+    add("--carrier", type=float, metavar="HZ", help="of iq input that does not state it")
+    if beams:
+        add("--azimuth", type=float, action="append", metavar="DEG", help="point a beam; repeat for several")
+        add("--elevation", type=float, metavar="DEG", help="of every beam")
+
+
+def config_from_arguments(arguments: argparse.Namespace, kind: str | None = None) -> Config:
+    """Return the configuration file with the flags applied.
+
+    `kind` is the input's, "iq" or "audio", and is used only if there is no file.
+    """
+    if arguments.config is None and arguments.array is None:
+        raise ConfigError("give a configuration file, or name the array with --array")
+    if arguments.config is None:
+        radio = arguments.carrier is not None or arguments.array.startswith("kraken")
+        document: dict[str, Any] = {"signal": {"kind": kind or ("iq" if radio else "audio")}}
+    else:
+        document = read_toml(arguments.config)
+    amended = _amended(document, arguments)
+    if arguments.config is not None and amended == document:
+        return load_config(arguments.config)
+    return parse_table(Config, amended, arguments.config.parent if arguments.config else Path())
+
+
+def _amended(document: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
+    document = dict(document)
+
+    def merged(table: Any, **values: Any) -> Any:
+        given = {key: value for key, value in values.items() if value is not None}
+        return (table or {}) | given if given and isinstance(table, dict | None) else table
+
+    if arguments.array is not None:
+        path = Path(arguments.array)
+        is_file = bool(path.suffix) or path.is_file()
+        document["array"] = {"file": path.absolute()} if is_file else {"preset": arguments.array}
+    if getattr(arguments, "azimuth", None) and isinstance(arguments.azimuth, list):
+        document["beam"] = [{"azimuth_deg": azimuth} for azimuth in arguments.azimuth]
+    tables = {
+        "signal": merged(
+            document.get("signal"), sample_rate_hz=arguments.sample_rate, carrier_hz=arguments.carrier
+        ),
+        "array": merged(
+            document.get("array"),
+            channels=arguments.channels,
+            spacing_m=arguments.spacing,
+            units=arguments.units,
+            rotation_deg=arguments.rotation,
+        ),
+    }
+    if isinstance(document.get("beam"), list):
+        elevation = getattr(arguments, "elevation", None)
+        tables["beam"] = [merged(beam, elevation_deg=elevation) for beam in document["beam"]]
+    return document | {name: table for name, table in tables.items() if table is not None}
+
+
+def _channel_list(text: str) -> list[int]:
+    try:
+        return [int(number) for number in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list like 1,2,3,4") from None

@@ -1,0 +1,1 @@
+"""The configuration: TOML or a dict, parsed once into frozen tables."""

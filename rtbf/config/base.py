@@ -1,0 +1,78 @@
+"""What all configuration tables share: strict types, no unknown keys, errors that name the key."""
+
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+
+class BrokenRule(ValueError):
+    """Raised by a validator to blame `key`, relative to its own table, for breaking `rule`."""
+
+    def __init__(self, key: str, rule: str) -> None:
+        super().__init__(rule)
+        self.key = key
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return "did you mean ...?" for the nearest of `choices`, or list them if none is near."""
+    choices = list(choices)
+    lower = word.lower()
+    near = difflib.get_close_matches(lower, choices, n=1) or [c for c in choices if c.startswith(lower)]
+    return f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(choices)}"
+
+
+class Table(BaseModel):
+    """One TOML table."""
+
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                raise BrokenRule(str(key), f"unknown key; {suggestion(str(key), cls.model_fields)}")
+        return table
+
+    def given(self, *keys: str) -> list[str]:
+        """Return those of `keys` that the user set."""
+        return [key for key in keys if key in self.model_fields_set and getattr(self, key) is not None]
+
+    def at_most_one(self, *keys: str) -> None:
+        if len(given := self.given(*keys)) > 1:
+            raise BrokenRule(given[1], f"cannot be combined with {given[0]}")
+
+    def exactly_one(self, *keys: str) -> None:
+        self.at_most_one(*keys)
+        if not self.given(*keys):
+            raise BrokenRule("", f"needs one of {', '.join(keys)}")
+
+    def forbid(self, *keys: str, rule: str) -> None:
+        for key in self.given(*keys):
+            raise BrokenRule(key, rule)
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _beside_config(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
+        raise ValueError("must be a path")
+    folder: Path = (info.context or {}).get("folder", Path())
+    return (folder / Path(value).expanduser()).absolute()
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+"""An integer, which TOML may also spell 1e6."""
+Count = Annotated[Whole, Field(ge=1)]
+Index = Annotated[Whole, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Azimuth = Annotated[float, Field(ge=-360, le=360)]
+Elevation = Annotated[float, Field(ge=-90, le=90)]
+ConfigPath = Annotated[Path, BeforeValidator(_beside_config)]
+"""A path that is relative to the configuration file."""

@@ -1,0 +1,230 @@
+"""The beamformer that the daemon, replay and library users all call."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtbf.config.load import ConfigLike, load_config
+from rtbf.config.model import Config
+from rtbf.dsp.engine import Engine
+from rtbf.dsp.health import Screen
+from rtbf.dsp.setup import Setup, make_setup
+from rtbf.errors import ConfigError, InputError
+from rtbf.events import Events
+from rtbf.parallel import make_runner
+from rtbf.types import ComplexArray, RealArray, Samples
+
+
+class Beamformer:
+    """Turns blocks of sensor samples into beams. One thread at a time may use it.
+
+    `process` and `flush` together return one sample for each input sample, aligned with the input,
+    and the result does not depend on how the input was cut into blocks.
+    """
+
+    def __init__(self, config: Config, events: Events | None = None) -> None:
+        self.config = config
+        self.setup = setup = _settle(config, None)
+        self.events = events or Events()
+        self.frozen = False
+        """While true, beams are formed with the weights they have, and nothing is learned."""
+        self._tuned_hz: float | None = None
+        self._engine = _engine_class(setup)(setup, self.events, make_runner(setup.threads))
+        self._screen = Screen(setup, self.events, self._engine.set_active)
+        self._dtype = np.dtype(np.complex64 if setup.kind == "iq" else np.float32)
+        self._pending = np.zeros((setup.hop_samples, setup.array.n_sensors), self._dtype)
+        self._n_pending = 0
+        self._pending_adapts = True
+        self._lag = self._n_to_skip = setup.frame_samples - setup.hop_samples
+        self._n_owed = 0
+        self._ready_for: tuple[int, np.dtype[Any]] | None = None
+
+    @classmethod
+    def from_config(cls, config: ConfigLike) -> Self:
+        """Build from a TOML file's path or a dict of the same shape. Raises `ConfigError`."""
+        return cls(load_config(config))
+
+    def process(self, block: ArrayLike, adapt: bool = True) -> Samples:
+        """Take (n_samples, n_channels) and return (n_ready, n_beams): whatever whole frames are ready.
+
+        `block` is neither changed nor kept. With `adapt` false, frames that hold any of it are
+        beamformed but not learned from.
+        """
+        samples = self._sensor_samples(np.asarray(block))
+        hop = self.setup.hop_samples
+        n_ready = (self._n_pending + len(samples)) // hop * hop
+        out = np.empty((n_ready, len(self.setup.beams)), self._dtype)
+        for i, (samples_of_hop, adapts) in enumerate(self._hops(samples, adapt)):
+            self._process_hop(samples_of_hop, out[i * hop : (i + 1) * hop], hop, adapts)
+        self._n_owed += len(samples)
+        return self._release(out)
+
+    def flush(self) -> Samples:
+        """Return the rest, (n, n_beams). Later input starts new frames, and keeps what was learned."""
+        hop = self.setup.hop_samples
+        n_hops = -(-(self._n_owed + self._n_to_skip) // hop) if self._n_owed else 0
+        out = np.empty((n_hops, hop, len(self.setup.beams)), self._dtype)
+        for out_of_hop in out:
+            self._pending[self._n_pending :] = 0
+            self._process_hop(self._pending[:], out_of_hop, self._n_pending, self._pending_adapts)
+            self._n_pending = 0
+        rest = self._release(out.reshape(n_hops * hop, len(self.setup.beams)))
+        self._engine.restart_framing()
+        self._n_to_skip, self._pending_adapts = self._lag, True
+        return rest
+
+    @property
+    def weights(self) -> ComplexArray:
+        """(n_beams, n_bins, n_sensors), as last applied: a beam is w^H y."""
+        return self._engine.weights
+
+    @property
+    def names(self) -> list[str]:
+        """The beam in each column of the output."""
+        return [beam.name for beam in self.setup.beams]
+
+    @property
+    def refresh_every(self) -> int:
+        """Weights are refreshed on one frame in this many; raise it to shed load."""
+        return self._engine.refresh_every
+
+    @refresh_every.setter
+    def refresh_every(self, n_frames: int) -> None:
+        if n_frames < 1:
+            raise ValueError(f"refresh_every must be at least 1, got {n_frames}")
+        self._engine.refresh_every = n_frames
+
+    def reset(self) -> None:
+        """Forget what has been learned. No sample is lost."""
+        self._engine.reset()
+
+    def reconfigure(self, config: ConfigLike) -> None:
+        """Take on other beams, memory or calibration from the next sample that is returned.
+
+        Raises `ConfigError`, and changes nothing, if `config` is wrong or needs a new beamformer.
+        """
+        config = load_config(config)
+        self._configure(config, self._tuned_hz)
+
+    def retune(self, carrier_hz: float) -> None:
+        """Follow the receiver to another carrier: the sensors stay put, and learning starts anew."""
+        if self.config.signal.carrier_hz is None or not 0 < carrier_hz < np.inf:
+            raise ConfigError(
+                f"cannot retune to {carrier_hz} Hz: needs signal.carrier_hz and a positive carrier"
+            )
+        self._configure(self.config, carrier_hz)
+        self.reset()
+
+    def compile_kernels(self) -> None:
+        """Compile now all that this beamformer could need later, whatever it is reconfigured to."""
+        self._screen.compile_kernels()
+        self._engine.compile_kernels()
+
+    def status(self) -> dict[str, Any]:
+        """Return the state of each beam and channel, and the counters, as plain JSON values."""
+        return {
+            "frozen": self.frozen,
+            "refresh_every": self.refresh_every,
+            "beams": [asdict(report) for report in self._engine.reports()],
+            "channels": [asdict(report) for report in self._screen.reports()],
+            "counters": self.events.counts,
+        }
+
+    def spectrum(self, azimuth_deg: RealArray) -> RealArray:
+        """Return the relative power that arrives from each azimuth, for display."""
+        return self._engine.spectrum(azimuth_deg)
+
+    def _configure(self, config: Config, tuned_hz: float | None) -> None:
+        setup = _settle(config, tuned_hz)
+        before, after = _fixed_settings(self.setup), _fixed_settings(setup)
+        for key in before:
+            if before[key] != after[key]:
+                raise ConfigError(f"{key} cannot change from {before[key]} to {after[key]} without a restart")
+        self._engine.configure(setup)
+        self.config, self.setup, self._tuned_hz = config, setup, tuned_hz
+
+    def _sensor_samples(self, block: Samples) -> Samples:
+        """Return the sensors' columns in single precision, without a copy where they already are."""
+        channels = self.setup.array.channels
+        if block.ndim != 2:
+            raise InputError(f"a block must have the shape (n_samples, n_channels), got {block.shape}")
+        if self._ready_for != (block.shape[1], block.dtype):
+            self._check_block(block)
+            self._mapped = channels != tuple(range(block.shape[1]))
+            self._ready_for = block.shape[1], block.dtype
+        if self._mapped:
+            block = block.take(channels, axis=1)
+        if block.dtype == self._dtype and block.flags.c_contiguous and block.flags.aligned:
+            return block
+        # What overflows becomes infinity, which the screen counts.
+        with np.errstate(over="ignore", invalid="ignore"):
+            return block.astype(self._dtype, order="C")
+
+    def _check_block(self, block: Samples) -> None:
+        self.setup.array.check_channels(block.shape[1])
+        kind = self.setup.kind
+        if block.dtype.kind not in ("c" if kind == "iq" else "fi"):
+            needed = "complex" if kind == "iq" else "real, signed"
+            raise InputError(f'signal.kind = "{kind}" needs {needed} samples, but the input is {block.dtype}')
+
+    def _hops(self, samples: Samples, adapt: bool) -> Iterator[tuple[Samples, bool]]:
+        """Yield each whole hop and whether it may be learned from, and keep the remainder."""
+        hop, start = self.setup.hop_samples, 0
+        while start < len(samples):
+            n = min(hop - self._n_pending, len(samples) - start)
+            if n == hop:
+                yield samples[start : start + n], adapt
+            else:
+                self._pending[self._n_pending : self._n_pending + n] = samples[start : start + n]
+                self._n_pending += n
+                self._pending_adapts &= adapt
+                if self._n_pending == hop:
+                    yield self._pending[:], self._pending_adapts
+                    self._n_pending, self._pending_adapts = 0, True
+            start += n
+
+    def _process_hop(self, view: Samples, out: Samples, n_real: int, adapt: bool) -> None:
+        # numba compiles separately for read-only arrays, so kernels are only ever given those.
+        view.setflags(write=False)
+        hop, sound = self._screen.check(view, n_real, adapt)
+        self._engine.process(hop, out, n_real if sound and adapt else 0, not self.frozen)
+
+    def _release(self, out: Samples) -> Samples:
+        """Cut the engine's lag from the start of a run of samples, and the padding from its end."""
+        n_skipped = min(self._n_to_skip, len(out))
+        self._n_to_skip -= n_skipped
+        out = out[n_skipped : n_skipped + self._n_owed]
+        self._n_owed -= len(out)
+        return out
+
+
+def _settle(config: Config, tuned_hz: float | None) -> Setup:
+    if not config.beam:
+        raise ConfigError(
+            "beam: at least one is required; add a [[beam]] with azimuth_deg, or pass --azimuth"
+        )
+    return make_setup(config, tuned_hz)
+
+
+def _fixed_settings(setup: Setup) -> dict[str, object]:
+    return {
+        "signal.kind": setup.kind,
+        "signal.sample_rate_hz": setup.sample_rate_hz,
+        "signal.frame_samples": setup.frame_samples,
+        "signal.hop_samples": setup.hop_samples,
+        "signal.threads": setup.threads,
+        "array.channels": list(setup.array.channels),
+    }
+
+
+def _engine_class(setup: Setup) -> type[Engine]:
+    if setup.kind == "iq":
+        from rtbf.dsp.iq.engine import IqEngine
+
+        return IqEngine
+    from rtbf.dsp.audio.engine import AudioEngine
+
+    return AudioEngine

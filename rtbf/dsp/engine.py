@@ -1,0 +1,87 @@
+"""What `Beamformer` asks of the part that differs between IQ and audio."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+from rtbf.dsp.setup import Setup
+from rtbf.events import Events
+from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
+
+Run: TypeAlias = Callable[[Sequence[Callable[[], object]]], None]
+"""Calls every task and returns when all are done, on up to `Setup.threads` cores."""
+
+ETA_CAP = 0.9
+"""Where eta would leave (14) without a feasible point, a stream uses this share of sqrt(lmax(Rs))."""
+
+
+@dataclass(frozen=True)
+class BeamReport:
+    name: str
+    method: str
+    azimuth_deg: float
+    """Where the beam points now, which tracking may have changed."""
+    elevation_deg: float
+    gap_db: float | None
+    """How far the latest certified objective lay above its proven bound; the worst bin for audio."""
+    capped_bins: int
+    """In how many bins eta had to be lowered."""
+
+
+class Engine(Protocol):
+    """Turns hops of sensor samples into hops of beam samples.
+
+    Until it has adapted, every beam is delay-and-sum. Counters that both engines use: `restarts`,
+    `solver_failures`, `eta_capped`, `certificates` and `traps_escaped`.
+    """
+
+    refresh_every: int
+    """Weights are refreshed on one hop in this many. Raised under overload."""
+
+    def __init__(self, setup: Setup, events: Events, run: Run) -> None: ...
+
+    @staticmethod
+    def compile_kernels() -> None:
+        """Compile every kernel that any setup of this kind may call."""
+
+    @property
+    def weights(self) -> ComplexArray:
+        """(n_beams, n_bins, n_sensors), a copy of those last applied as w^H y."""
+
+    def process(self, hop: Samples, out: Samples, n_usable: int, learn: bool) -> None:
+        """Beamform one hop. The output lags the input by frame_samples - hop_samples.
+
+        Parameters
+        ----------
+        hop : (hop_samples, n_sensors)
+            complex64 or float32; read-only, contiguous, finite, below 1e30, zero on inactive sensors.
+        out : (hop_samples, n_beams)
+            Of the same type, contiguous. Overwritten.
+        n_usable
+            How many leading samples are sound. The rest are padding, or spoilt by a spike or NaN,
+            and must not reach a covariance through this frame or a later one.
+        learn
+            False while adaptation is frozen: covariances stay as they are, and so do the weights,
+            except that a beam that was just added or steered gets weights from those covariances.
+        """
+
+    def restart_framing(self) -> None:
+        """Forget past samples, as after a gap, but keep what has been learned."""
+
+    def reset(self) -> None:
+        """Forget what has been learned, without a click."""
+
+    def configure(self, setup: Setup) -> None:
+        """Take on new beams, memory, carrier or calibration, without a click; or raise and change nothing.
+
+        The framing, sample rate and sensor count are unchanged. Beams are matched by name, and an
+        unchanged beam carries on exactly as it would have.
+        """
+
+    def set_active(self, active: BoolArray) -> None:
+        """Use only the sensors where `active`, (n_sensors,), holds; at least one does."""
+
+    def reports(self) -> list[BeamReport]: ...
+
+    def spectrum(self, azimuth_deg: RealArray) -> RealArray:
+        """Return relative power from each azimuth at the first beam's elevation, for display."""

@@ -1,0 +1,109 @@
+"""A configuration with every default settled and every length in samples."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from rtbf import limits
+from rtbf.array.geometry import build_array, carrier_hz
+from rtbf.array.model import Array
+from rtbf.config.beamformer import BeamConfig
+from rtbf.config.model import Config
+from rtbf.errors import ConfigError
+
+_IQ_FRAME_SAMPLES = 1024
+_IQ_MEMORY_FRAMES = 8
+_IQ_MEMORY_SAMPLES = 8192
+_AUDIO_FRAME_S = 0.064
+_AUDIO_MEMORY_S = 4.0
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that an engine needs. Rates and lengths are those after any downconversion."""
+
+    kind: Literal["iq", "audio"]
+    array: Array
+    beams: tuple[BeamConfig, ...]
+    sample_rate_hz: float | None
+    """Always known for audio."""
+    carrier_hz: float
+    """The frequency at which an IQ array is steered; 0 for audio."""
+    frame_samples: int
+    hop_samples: int
+    """Equal to `frame_samples` for IQ, and at most half of it for audio."""
+    window: Literal["exponential", "sliding"]
+    memory_samples: int
+    """The exponential window's time constant, or the sliding window's length."""
+    threads: int
+
+    @property
+    def n_bins(self) -> int:
+        return 1 if self.kind == "iq" else self.frame_samples // 2 + 1
+
+
+def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
+    """Settle `config`. `tuned_hz` replaces its carrier while the sensors stay where they are."""
+    signal = config.signal
+    array = build_array(config.array, signal)
+    rate_hz, steered_hz = signal.sample_rate_hz, 0.0
+    if signal.kind == "audio":
+        frame, hop, memory = _audio_lengths(config)
+    else:
+        steered_hz = tuned_hz or carrier_hz(config.array, signal)
+        if config.downconvert:
+            rate_hz = rate_hz and rate_hz / config.downconvert.decimation
+            steered_hz += config.downconvert.offset_hz if signal.carrier_hz else 0.0
+        frame = hop = signal.frame_samples or _IQ_FRAME_SAMPLES
+        memory = max(_IQ_MEMORY_FRAMES * frame, _IQ_MEMORY_SAMPLES)
+        for i, beam in enumerate(config.beam):
+            if beam.range_m and not signal.carrier_hz:
+                raise ConfigError(f"beam[{i}].range_m = {beam.range_m:g}: needs signal.carrier_hz")
+
+    covariance = config.covariance
+    if covariance.memory_s is not None:
+        if rate_hz is None:
+            raise ConfigError(f"covariance.memory_s = {covariance.memory_s:g}: needs signal.sample_rate_hz")
+        memory = max(1, round(covariance.memory_s * rate_hz))
+    setup = Setup(
+        kind=signal.kind,
+        array=array,
+        beams=tuple(config.beam),
+        sample_rate_hz=rate_hz,
+        carrier_hz=steered_hz,
+        frame_samples=frame,
+        hop_samples=hop,
+        window=covariance.window,
+        memory_samples=covariance.memory_samples or memory,
+        threads=signal.threads,
+    )
+    _check_size(setup)
+    return setup
+
+
+def _audio_lengths(config: Config) -> tuple[int, int, int]:
+    signal = config.signal
+    if signal.sample_rate_hz is None:
+        raise ConfigError("signal.sample_rate_hz: is required for audio unless the source states it")
+    frame = signal.frame_samples or _quick_length(_AUDIO_FRAME_S * signal.sample_rate_hz)
+    hop = signal.hop_samples or frame // 4
+    if hop > frame // 2:
+        raise ConfigError(f"signal.hop_samples = {hop}: must be at most half of the frame ({frame} samples)")
+    return frame, hop, max(1, round(_AUDIO_MEMORY_S * signal.sample_rate_hz))
+
+
+def _quick_length(most: float) -> int:
+    """Return the longest frame within `most` samples whose FFT is quick."""
+    lengths = (odd << shift for odd in (1, 3, 5) for shift in range(2, 17))
+    return max((n for n in lengths if 16 <= n <= min(most, limits.MAX_AUDIO_FRAME_SAMPLES)), default=16)
+
+
+def _check_size(setup: Setup) -> None:
+    n = setup.array.n_sensors
+    n_bytes = 16 * n * (setup.n_bins * n * (2 + 3 * len(setup.beams)) + 2 * setup.frame_samples)
+    if setup.window == "sliding":
+        n_bytes += 8 * n * setup.memory_samples * setup.frame_samples // setup.hop_samples
+    if n_bytes > limits.MAX_STATE_BYTES:
+        raise ConfigError(
+            f"{n} sensors, {len(setup.beams)} beams, signal.frame_samples = {setup.frame_samples} and this "
+            f"covariance window need {n_bytes / 2**30:.0f} GiB; the limit is {limits.MAX_STATE_BYTES >> 30} GiB"
+        )

@@ -1,0 +1,1 @@
+"""Bytes to blocks and back, with no sockets."""

@@ -1,0 +1,14 @@
+"""Sizes beyond which input is refused before anything is allocated. All lie well above real use."""
+
+MAX_SENSORS = 512
+MAX_CHANNELS = 4096
+MAX_BEAMS = 64
+MAX_IQ_FRAME_SAMPLES = 1 << 22
+MAX_AUDIO_FRAME_SAMPLES = 1 << 16
+MAX_STATE_BYTES = 8 << 30
+"""Covariances, frame buffers and sliding windows of one beamformer, together."""
+MAX_MESSAGE_BYTES = 256 << 20
+MAX_HEADER_BYTES = 64 << 10
+MAX_TAG_NESTING = 64
+MAX_TEXT_BYTES = 16 << 20
+"""A configuration, geometry, calibration or metadata file."""

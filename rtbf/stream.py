@@ -1,0 +1,69 @@
+"""What flows between sources, the beamformer and sinks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from rtbf.types import Samples
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Consecutive snapshots. Nobody writes to `samples` once the block is handed on."""
+
+    index: int
+    """Stream time of the first sample. A jump forward from the previous block is a gap."""
+    samples: Samples
+    """(n_samples, n_channels) from a source; (n_samples, n_beams) on the way to a sink."""
+    sample_rate_hz: float | None = None
+    carrier_hz: float | None = None
+    time_ns: int | None = None
+    """Unix time of the first sample."""
+    stream: str | None = None
+    """Changes when the sender restarts."""
+    adapt: bool = True
+    """False for samples that are to be beamformed but not learned from."""
+    gap_cause: str | None = None
+    """Why samples are missing before this block, where the source knows."""
+
+    @property
+    def end(self) -> int:
+        """The index that the next block has if nothing is lost."""
+        return self.index + len(self.samples)
+
+
+@dataclass(frozen=True, slots=True)
+class StreamInfo:
+    """What is known of a stream before its first block. None is "not stated"."""
+
+    kind: Literal["iq", "audio"] | None = None
+    n_channels: int | None = None
+    sample_rate_hz: float | None = None
+    carrier_hz: float | None = None
+    n_samples: int | None = None
+
+
+class Source(Protocol):
+    """Yields blocks to one thread. Faults that it survives are counted in the stream's `Events`."""
+
+    @property
+    def info(self) -> StreamInfo: ...
+
+    @property
+    def lossless(self) -> bool:
+        """True if the source waits for its reader, as a file does, rather than drop samples."""
+
+    def read(self, timeout_s: float) -> Block | None:
+        """Return the next block, or None if none came in time. Raise `EOFError` at the stream's end."""
+
+    def close(self) -> None: ...
+
+
+class Sink(Protocol):
+    """Takes blocks from one thread."""
+
+    def write(self, block: Block, names: Sequence[str]) -> None:
+        """Deliver a block whose columns are the beams `names`, which may change between blocks."""
+
+    def close(self) -> None:
+        """Flush what can be flushed promptly, and let go."""
