@@ -1,15 +1,14 @@
-"""The one way rtbf compiles a kernel.
-
-numba's cache does not notice an edit to a callee in another file, so kernels that call each
-other stay in one module.
-"""
+"""The one way rtbf compiles a kernel."""
 
 import functools
 import logging
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
+import numba.extending
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -25,8 +24,21 @@ def _warn_uncached() -> None:
     )
 
 
+def _callee_digest(function: Callable[..., object]) -> int:
+    """Return a checksum of the source of every kernel that `function`'s module imports by name."""
+    digest = 0
+    for value in function.__globals__.values():
+        if numba.extending.is_jitted(value) and value.__module__ != function.__module__:
+            source = Path(value.py_func.__code__.co_filename).read_bytes()
+            digest = zlib.crc32(source + value.__qualname__.encode(), digest)
+    return digest
+
+
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first call, releasing the GIL, and cache it on disk where possible."""
+    # numba's cache misses edits to a callee in another file, but it files each kernel under this name.
+    if digest := _callee_digest(function):
+        function.__qualname__ += f"_{digest:08x}"
     try:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
