@@ -75,7 +75,7 @@ def with_stream(config: Config, info: StreamInfo, origin: str) -> Config:
             signal = signal.model_copy(update={key: float(value)})
         elif value and not math.isclose(ours, value, rel_tol=1e-4):
             raise ConfigError(
-                f"signal.{key} = {ours:.10g}, but {origin} states {value:.10g}; correct or remove signal.{key}"
+                f"signal.{key} = {ours:.10g}, but {origin} states {value:.10g}; correct or remove the key"
             )
     return config.model_copy(update={"signal": signal})
 

@@ -105,5 +105,6 @@ def _check_size(setup: Setup) -> None:
     if n_bytes > limits.MAX_STATE_BYTES:
         raise ConfigError(
             f"{n} sensors, {len(setup.beams)} beams, signal.frame_samples = {setup.frame_samples} and this "
-            f"covariance window need {n_bytes / 2**30:.0f} GiB; the limit is {limits.MAX_STATE_BYTES >> 30} GiB"
+            f"covariance window need {n_bytes / 2**30:.0f} GiB; "
+            f"the limit is {limits.MAX_STATE_BYTES >> 30} GiB"
         )

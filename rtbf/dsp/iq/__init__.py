@@ -1,0 +1,1 @@
+"""Narrowband IQ: one covariance, one problem a beam."""
