@@ -4,6 +4,7 @@ import numpy as np
 
 from rtbf.array.calibration import read_calibration
 from rtbf.array.model import Array
+from rtbf.array.table import METRES_PER
 from rtbf.config.beamformer import ArrayConfig, SignalConfig
 from rtbf.errors import ConfigError
 from rtbf.limits import MAX_SENSORS
@@ -11,7 +12,6 @@ from rtbf.types import RealArray
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 SPEED_OF_SOUND_M_S = 343.0
-_METRES_PER = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 
 
 def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
@@ -75,10 +75,11 @@ def _listed(config: ArrayConfig, speed_m_s: float, wavelength_m: float | None) -
     if config.file:
         from rtbf.array.files import read_positions
 
-        key, positions = f'array.file = "{config.file}"', read_positions(config.file)
+        key = f'array.file = "{config.file}"'
+        positions, units = read_positions(config.file, config.units)
     else:
         key, positions = "array.positions_m", np.array([[*p, 0.0][:3] for p in config.positions_m or ()])
-    positions = positions * _METRES_PER[config.units or "m"]
+        positions, units = positions * METRES_PER[config.units or "m"], config.units
     if not 2 <= len(positions) <= MAX_SENSORS:
         return positions
 
@@ -87,7 +88,7 @@ def _listed(config: ArrayConfig, speed_m_s: float, wavelength_m: float | None) -
         raise ConfigError(f"{key}: all sensors are at one point")
     closest_m = distances_m[distances_m > 0].min()
     plausible_m = 30 * wavelength_m if wavelength_m else 1.9 if speed_m_s < 500 else 15.0
-    if config.units is None and closest_m > plausible_m:
+    if units is None and closest_m > plausible_m:
         raise ConfigError(
             f"{key}: the closest sensors are {closest_m:g} m apart, which looks like millimetres or "
             'centimetres; set array.units to "mm", "cm" or, if they really are metres, "m"'

@@ -1,29 +1,86 @@
 """The tables for files and hardware."""
 
-from typing import Literal
+import re
+from typing import Annotated, Any, Literal, Self
 
-from rtbf.config.base import Table
+from pydantic import Field, field_validator, model_validator
+
+from rtbf import limits
+from rtbf.config.base import BrokenRule, ConfigPath, Count, Index, Positive, Table
+
+ChannelCount = Annotated[Count, Field(le=limits.MAX_CHANNELS)]
+Name = Annotated[str, Field(min_length=1)]
+BEAM_FIELD = "{beam}"
+"""Stands for the beam's name in the path of a file sink."""
 
 
 class FileSourceConfig(Table):
     kind: Literal["file"]
+    path: Annotated[list[ConfigPath], Field(min_length=1)]
+    realtime: bool = False
+    datatype: str | None = None
+    n_channels: ChannelCount | None = None
+    header_bytes: Index = 0
+    channels_first: bool | None = None
+    variable: Name | None = None
+
+    @field_validator("path", mode="before")
+    @classmethod
+    def _one_or_many(cls, path: Any) -> Any:
+        return path if isinstance(path, list) else [path]
+
+    @field_validator("datatype")
+    @classmethod
+    def _as_in_sigmf(cls, datatype: str | None) -> str | None:
+        if datatype is not None and not re.fullmatch(r"[rc]([iu]8|(f32|f64|[iu](16|24|32))_[lb]e)", datatype):
+            raise ValueError(
+                "must be c (complex) or r (real), then f32, f64, i16, i24, i32, u16, u24 or u32 with _le or "
+                "_be, or i8 or u8; for example cf32_le, ci16_le, cu8 or ri16_le"
+            )
+        return datatype
 
 
-class SoundcardSourceConfig(Table):
+class _SoundcardConfig(Table):
     kind: Literal["soundcard"]
+    device: Name | None = None
+    wait: bool = False
+    timeout_s: Annotated[float, Field(ge=0.1, le=3600)] = 2.0
+
+
+class SoundcardSourceConfig(_SoundcardConfig):
+    n_channels: ChannelCount | None = None
+    buffer_s: Annotated[float, Field(ge=0.1, le=60)] = 2.0
+
+
+class SoundcardSinkConfig(_SoundcardConfig):
+    beam: Name | None = None
+    gain_db: Annotated[float, Field(ge=-200, le=200)] = 0.0
+    latency_s: Annotated[float, Field(ge=0.005, le=10)] = 0.08
 
 
 class KrakenSourceConfig(Table):
     kind: Literal["kraken"]
-
-
-class FileSinkConfig(Table):
-    kind: Literal["file"]
-
-
-class SoundcardSinkConfig(Table):
-    kind: Literal["soundcard"]
+    host: Name = "127.0.0.1"
+    port: Annotated[Count, Field(le=65535)] = 5000
+    timeout_s: Annotated[float, Field(ge=0.1, le=3600)] = 10.0
 
 
 class RecordConfig(Table):
     """[record]: keep the daemon's input."""
+
+    path: ConfigPath
+    rotate_s: Positive | None = None
+    rotate_mb: Positive | None = None
+    keep_parts: Count | None = None
+
+    @model_validator(mode="after")
+    def _rotates_to_keep(self) -> Self:
+        if not self.given("rotate_s", "rotate_mb"):
+            self.forbid("keep_parts", rule="needs rotate_s or rotate_mb")
+        if BEAM_FIELD in str(self.path.parent):
+            raise BrokenRule("path", f"may have {BEAM_FIELD} in the file's name only")
+        return self
+
+
+class FileSinkConfig(RecordConfig):
+    kind: Literal["file"]

@@ -1,0 +1,98 @@
+"""Opening a recording, whatever its format and however many files it takes."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+from rtbf.errors import FormatError, InputError
+from rtbf.events import Events
+from rtbf.formats import heimdall, mat, names, npy, raw, sound, wav
+from rtbf.formats.recording import Hints, Recording, as_iq_pairs, one_after_another, side_by_side
+from rtbf.formats.sigmf.reader import read_sigmf
+from rtbf.formats.sigmf.store import DATA, is_sigmf
+
+_SUFFIXES = {*sound.SUFFIXES, *raw.DATATYPES, ".npy", ".mat", ".iqf"}
+
+
+def is_recording(path: Path) -> bool:
+    """Judge by its name whether a file in a folder holds samples."""
+    return not path.name.startswith(".") and (path.suffix.lower() in _SUFFIXES or is_sigmf(path))
+
+
+def is_raw(path: Path) -> bool:
+    return path.suffix.lower() in raw.DATATYPES or not is_recording(path)
+
+
+def read_files(paths: Sequence[Path], hints: Hints, events: Events) -> Recording:
+    """Open the files of one recording: Heimdall frames, rotated parts, or a file for each channel."""
+    try:
+        if all(path.suffix.lower() == ".iqf" for path in paths):
+            return heimdall.read_iqf(paths, events)
+        if len(paths) == 1:
+            return _read_file(paths[0], hints, events)
+        if len({names.split_part(path)[0] for path in paths}) == 1:
+            return _read_parts(paths, hints, events)
+        return _read_channels(paths, hints, events)
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename or paths[0]}: {error.strerror or error}") from None
+
+
+def _read_parts(paths: Sequence[Path], hints: Hints, events: Events) -> Recording:
+    for before, after in pairwise(paths):
+        if names.split_part(after)[1] != names.split_part(before)[1] + 1:
+            events.count("missing_parts", f"the parts between {before} and {after} are missing")
+    return one_after_another([_read_file(path, hints, events) for path in paths])
+
+
+def _read_channels(paths: Sequence[Path], hints: Hints, events: Events) -> Recording:
+    if is_raw(paths[0]) and hints.n_channels is None and not names.names_a_channel(paths[0]):
+        raise FormatError(
+            f"{paths[0].name} to {paths[-1].name} could be one channel each, or separate recordings; give "
+            "the number of channels in each with --input-channels or source.n_channels"
+        )
+    hints = replace(hints, expected_channels=1)
+    recording = side_by_side([_read_file(path, hints, events) for path in paths], events)
+    message = f"channels, in order: {', '.join(path.name for path in paths)}"
+    events.count("channel_files", message, len(paths), subject=str(paths[0]), level=logging.INFO)
+    return recording
+
+
+def _read_file(path: Path, hints: Hints, events: Events) -> Recording:
+    recording = _read_as_stored(path, hints, events)
+    n_pairs, odd = divmod(recording.n_channels, 2)
+    if (
+        hints.kind == "iq"
+        and not recording.is_complex
+        and not odd
+        and hints.expected_channels in (None, n_pairs)
+    ):
+        return as_iq_pairs(recording)
+    return recording
+
+
+def _read_as_stored(path: Path, hints: Hints, events: Events) -> Recording:
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        raise InputError(f"{path} is not a regular file" if path.exists() else f"{path} does not exist")
+    if hints.datatype and (is_raw(path) or suffix == DATA):
+        return raw.read_raw(path, hints, events)
+    if is_sigmf(path):
+        return read_sigmf(path, events)
+    with path.open("rb") as file:
+        start = file.read(8)
+    if not start:
+        raise FormatError(f"{path} is empty")
+    # What a file starts with counts for more than what it is called.
+    if start.startswith(wav.MAGICS):
+        return wav.read_wav(path, hints, events)
+    if start.startswith(heimdall.MAGIC):
+        return heimdall.read_iqf([path], events)
+    if start.startswith(npy.MAGIC) or suffix == ".npy":
+        return npy.read_npy(path, hints, events)
+    if start.startswith(mat.MAGIC) or suffix == ".mat":
+        return mat.read_mat(path, hints, events)
+    if start.startswith(b"fLaC") or suffix in sound.SUFFIXES:
+        return sound.read_sound(path, hints, events)
+    return raw.read_raw(path, hints, events)

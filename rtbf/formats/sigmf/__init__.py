@@ -1,0 +1,1 @@
+"""SigMF recordings, collections and archives."""

@@ -1,0 +1,116 @@
+"""A KrakenSDR, through the TCP data port of its Heimdall v1 firmware."""
+
+import logging
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from rtbf.config.devices import KrakenSourceConfig
+from rtbf.errors import FormatError
+from rtbf.events import Events
+from rtbf.formats.heimdall import HEADER_BYTES, MAGIC, Header, Timeline, check_magic, parse_header
+from rtbf.stream import Block, StreamInfo
+
+_LOG = logging.getLogger("rtbf")
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 5.0
+_CONNECT_S = 1.0
+_BLOCK_SAMPLES = 1 << 15
+
+
+class KrakenSource:
+    """Asks for one frame after another, and reconnects with back-off after any fault.
+
+    The server hangs up on a request that comes before the last frame has been read whole.
+    """
+
+    lossless = False
+    info = StreamInfo("iq")
+
+    def __init__(self, config: KrakenSourceConfig, events: Events) -> None:
+        self._config, self._events = config, events
+        self._name = f"Heimdall at {config.host}:{config.port}"
+        self._timeline = Timeline(events)
+        self._socket: socket.socket | None = None
+        self._retry_s, self._retry_at_s, self._heard_s = _FIRST_RETRY_S, 0.0, 0.0
+        self._blocks: Iterator[Block] = iter(())
+        self._expect(None)
+
+    def read(self, timeout_s: float) -> Block | None:
+        deadline_s = time.monotonic() + timeout_s
+        while (block := next(self._blocks, None)) is None:
+            wait_s = max(deadline_s - time.monotonic(), 0.001)
+            try:
+                if self._socket is None:
+                    self._connect(wait_s)
+                else:
+                    self._receive(self._socket, wait_s)
+            except FormatError as error:
+                self._give_up("kraken_malformed_frames", f"{self._name}: {error}")
+            except (OSError, UnicodeError) as error:
+                self._lose_connection(getattr(error, "strerror", None) or str(error))
+            if time.monotonic() >= deadline_s:
+                return next(self._blocks, None)
+        return block
+
+    def close(self) -> None:
+        if self._socket is not None:
+            with suppress(OSError):
+                self._socket.send(b"q")
+            self._socket.close()
+            self._socket = None
+
+    def _connect(self, wait_s: float) -> None:
+        if (early_s := self._retry_at_s - time.monotonic()) > 0:
+            time.sleep(min(early_s, wait_s))
+            return
+        self._socket = socket.create_connection((self._config.host, self._config.port), _CONNECT_S)
+        self._socket.sendall(b"streaming")
+        self._heard_s = time.monotonic()
+        self._expect(None)
+        _LOG.info("connected to %s", self._name)
+
+    def _expect(self, header: Header | None) -> None:
+        """Make room for the payload of `header`, or without one for the next header."""
+        self._header = header
+        self._buffer = np.empty(header.payload_bytes if header else HEADER_BYTES, np.uint8)
+        self._n_received = 0
+
+    def _receive(self, connection: socket.socket, wait_s: float) -> None:
+        connection.settimeout(wait_s)
+        try:
+            n_bytes = connection.recv_into(self._buffer[self._n_received :].data)
+        except TimeoutError:
+            if time.monotonic() - self._heard_s < self._config.timeout_s:
+                return
+            raise TimeoutError(f"nothing came for {self._config.timeout_s:g} s") from None
+        if not n_bytes:
+            raise ConnectionError("it hung up")
+        self._heard_s = time.monotonic()
+        self._n_received += n_bytes
+        if self._header is None and self._n_received == HEADER_BYTES:
+            self._expect(parse_header(self._buffer.tobytes()))
+        elif self._header is None and self._n_received >= len(MAGIC):
+            check_magic(self._buffer[: len(MAGIC)].tobytes())
+        if self._header is not None and self._n_received == len(self._buffer):
+            if run := self._timeline.place(self._header, partial(self._header.chunks, self._buffer)):
+                self._blocks = run.blocks(_BLOCK_SAMPLES, float(self._header.sample_rate_hz) or None)
+            self._retry_s = _FIRST_RETRY_S
+            self._expect(None)
+            connection.sendall(b"IQDownload")
+
+    def _lose_connection(self, reason: str) -> None:
+        if self._socket is None:
+            hint = "is it running, with out_data_iface_type = eth?"
+            self._give_up("kraken_connect_failures", f"cannot reach {self._name}: {reason}; {hint}")
+        else:
+            self._give_up("kraken_disconnects", f"lost {self._name}: {reason}; reconnecting")
+
+    def _give_up(self, event: str, message: str) -> None:
+        self._events.count(event, message)
+        self.close()
+        self._retry_at_s = time.monotonic() + self._retry_s
+        self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
