@@ -128,9 +128,10 @@ def solve(
         if status > cold.REPLACED:
             _refuse(status, covariance, q, gamma, eta)
         problem = _Problem(loaded, signal, eta * scale, xi, cold.product_error(signal, len(q)))
-        epsilon = None if epsilon is None else _non_negative("epsilon", epsilon) * scale**2
+        epsilon = None if epsilon is None else _non_negative("epsilon", epsilon) * scale * scale
         weights, first, second, bound = problem.solve(method, solver, weights, certify, epsilon)
-        weights, history, bound = scale * weights, scale**2 * np.array(first + second), scale**2 * bound
+        history = np.array([value * scale * scale for value in first + second])
+        weights, bound = weights * scale, bound * scale * scale
         n_first, n_total = len(first), len(history)
 
     objective = history.item(-1)

@@ -152,6 +152,8 @@ def solve_native(
     if not (n_total and bound > 0.0):
         return BROKE_DOWN, 0, 0, 0.0
     rescale(weights, scale, weights)
+    # The square of the scale may overflow even where the results do not.
+    exponent = 2 * (math.frexp(scale)[1] - 1)
     for i in range(n_total):
-        history[i] *= scale * scale
-    return status, n_first, n_total, bound * scale * scale
+        history[i] = math.ldexp(history[i], exponent)
+    return status, n_first, n_total, math.ldexp(bound, exponent)
