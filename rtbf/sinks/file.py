@@ -64,10 +64,15 @@ def output_paths(path: Path) -> list[Path]:
 
 
 @contextmanager
-def atomic_writer(path: Path, info: StreamInfo, events: Events) -> Iterator[Sink]:
-    """As `open_writer`, but the output appears, or replaces an earlier one, only if the body succeeds."""
+def atomic_writer(
+    path: Path, info: StreamInfo, events: Events, scratch: Path | None = None
+) -> Iterator[Sink]:
+    """As `open_writer`, but the output appears, or replaces an earlier one, only if the body succeeds.
+
+    Until then it is kept in `scratch`, which must be on the same file system, or else beside `path`.
+    """
     name = _prepared(path, info).name
-    with tempfile.TemporaryDirectory(".partial", ".rtbf-", path.parent) as folder:
+    with tempfile.TemporaryDirectory(".partial", ".rtbf-", scratch or path.parent) as folder:
         with closing(_OneFile(Path(folder, name), info, events)) as sink:
             yield sink
         try:
