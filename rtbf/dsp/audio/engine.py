@@ -1,0 +1,128 @@
+"""The audio engine: one STFT and one sample covariance, shared by any number of beams."""
+
+from dataclasses import fields, replace
+from functools import partial
+
+import numpy as np
+
+from rtbf.array.model import Array
+from rtbf.config.load import load_config
+from rtbf.dsp.audio.beam import Beam
+from rtbf.dsp.audio.context import Context
+from rtbf.dsp.audio.covariance import Covariance
+from rtbf.dsp.audio.stft import Analysis
+from rtbf.dsp.engine import BeamReport, Run
+from rtbf.dsp.setup import Setup, make_setup
+from rtbf.events import Events
+from rtbf.parallel import run_in_turn
+from rtbf.solvers.bins import loaded_matrix
+from rtbf.solvers.bins_layout import from_tiles, get, to_matrix
+from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
+
+_SPECTRUM_BINS = 24
+
+
+class AudioEngine:
+    """See `rtbf.dsp.engine.Engine`."""
+
+    def __init__(self, setup: Setup, events: Events, run: Run) -> None:
+        self.refresh_every = 1
+        self._run = run
+        n_sensors = setup.array.n_sensors
+        analysis = Analysis(setup.frame_samples, n_sensors)
+        self._context = Context(setup, events, np.ones(n_sensors, bool), analysis, Covariance(setup))
+        self._beams = [Beam(self._context, beam) for beam in setup.beams]
+        self._n_hops = 0
+        self._n_spoilt = setup.frame_samples
+        """How many more samples must pass before a frame holds only sound ones."""
+
+    @staticmethod
+    def compile_kernels() -> None:
+        for window, beam in (("sliding", {"tuning": "paper"}), ("exponential", {"post_filter": True})):
+            config = {
+                "signal": {"kind": "audio", "sample_rate_hz": 1000},
+                "array": {"layout": "ula", "n_sensors": 2, "spacing_m": 0.3},
+                "covariance": {"window": window},
+                "beam": [{"azimuth_deg": 0, "track": True, **beam}],
+            }
+            setup = make_setup(load_config(config))
+            engine = AudioEngine(setup, Events(), run_in_turn)
+            hops = np.random.default_rng(0).standard_normal((40, setup.hop_samples, 2), np.float32)
+            hops.setflags(write=False)
+            for hop in hops:
+                engine.process(hop, np.empty((len(hop), 1), np.float32), len(hop), True)
+
+    @property
+    def weights(self) -> ComplexArray:
+        return np.stack(
+            [from_tiles(beam.method.weights)[: self._context.setup.n_bins] for beam in self._beams]
+        )
+
+    def process(self, hop: Samples, out: Samples, n_usable: int, learn: bool) -> None:
+        context = self._context
+        context.analysis.push(hop)
+        self._n_spoilt = context.setup.frame_samples if n_usable < len(hop) else self._n_spoilt - len(hop)
+        learn = learn and self._n_spoilt <= 0
+        refresh = learn and self._n_hops % self.refresh_every == 0
+        self._n_hops += 1
+        if learn:
+            context.covariance.update(context.analysis.snapshots)
+        if len(self._beams) == 1:
+            self._beams[0].process(out, 0, learn, refresh, self._run)
+        else:
+            beams = enumerate(self._beams)
+            self._run([partial(beam.process, out, i, learn, refresh, run_in_turn) for i, beam in beams])
+
+    def restart_framing(self) -> None:
+        self._context.analysis.restart()
+        for beam in self._beams:
+            beam.synthesis.restart()
+        self._n_spoilt = self._context.setup.frame_samples
+
+    def reset(self) -> None:
+        self._context.covariance.reset()
+        self._beams = [Beam(self._context, beam.config, beam) for beam in self._beams]
+
+    def configure(self, setup: Setup) -> None:
+        old = self._context
+        same_array = all(
+            np.array_equal(getattr(setup.array, key.name), getattr(old.setup.array, key.name))
+            for key in fields(Array)
+        )
+        context = replace(old, setup=setup)
+        previous = {beam.config.name: beam for beam in self._beams}
+        beams = []
+        for config in setup.beams:
+            beam = previous.get(config.name)
+            beams.append(
+                beam if beam and same_array and beam.config == config else Beam(context, config, beam)
+            )
+        context.covariance.configure(setup)
+        self._context, self._beams = context, beams
+
+    def set_active(self, active: BoolArray) -> None:
+        old = self._context
+        if np.any(active & ~old.active):
+            old.covariance.reset()
+        else:
+            old.covariance.keep_only(active)
+        self._context = replace(old, active=active)
+        self._beams = [Beam(self._context, beam.config, beam) for beam in self._beams]
+        self._n_spoilt = old.setup.frame_samples
+
+    def reports(self) -> list[BeamReport]:
+        return [beam.report() for beam in self._beams]
+
+    def spectrum(self, azimuth_deg: RealArray) -> RealArray:
+        """Return Capon's spectrum, averaged over bins that the array resolves without much aliasing."""
+        context = self._context
+        array, active, frequencies_hz = context.setup.array, context.active, context.frequencies_hz
+        top_hz = 0.75 * array.speed_m_s * active.sum() / max(array.aperture_m, 1e-9)
+        top = np.clip(np.searchsorted(frequencies_hz, top_hz), 2, len(frequencies_hz) * 2 // 3)
+        chosen = np.linspace(top / 6, top, _SPECTRUM_BINS).astype(int)
+        matrices = np.stack([to_matrix(get(context.covariance.matrix, k)) for k in chosen])
+        inverse = np.linalg.inv(loaded_matrix(matrices, 0.01 * np.linalg.norm(matrices, axis=(1, 2))))
+        steering = array.steering(frequencies_hz[chosen], azimuth_deg, self._beams[0].config.elevation_deg)
+        steering *= active
+        power = 1 / np.einsum("kai,kai->ka", steering.conj() @ inverse, steering).real
+        return np.asarray((power / power.max(axis=1, keepdims=True)).mean(axis=0))

@@ -1,0 +1,116 @@
+"""The ways of choosing a beam's weights that follow a publication to the letter."""
+
+import numpy as np
+
+from rtbf.config.beamformer import BeamConfig
+from rtbf.dsp.audio.context import Context
+from rtbf.dsp.audio.covariance import frobenius_norm
+from rtbf.dsp.audio.problem import Problem
+from rtbf.dsp.engine import ETA_CAP, Run
+from rtbf.errors import SolverError
+from rtbf.solvers import bins
+from rtbf.solvers.bins_layout import REAL, from_triangles, to_tiles, to_triangles
+from rtbf.solvers.closed_form import closed_form_weights
+from rtbf.types import ComplexArray, RealArray
+
+_PAPER_GAMMA = 0.1
+_PAPER_ETA = 0.5
+_EPSILON = 0.3
+
+
+class DelayAndSum:
+    """Fixed weights. Every other method starts from these, and overrides what it needs."""
+
+    capped_bins = 0
+
+    def __init__(self, context: Context, beam: BeamConfig) -> None:
+        self.context, self.beam = context, beam
+        steering = context.steering(beam)
+        self.steering = steering * context.active
+        self.weights = to_tiles(self.steering / np.linalg.norm(self.steering, axis=1, keepdims=True) ** 2)
+        """Tiled (n_sensors,), as applied."""
+        # Turns weights that estimate the target at the anchor into weights for the reference sensor.
+        self.to_reference = to_tiles(1 / steering[:, context.anchor].conj())
+
+    @property
+    def gap_db(self) -> float | None:
+        return None
+
+    def refresh(self, run: Run) -> None:
+        """Bring `weights` up to date with what has been learned."""
+
+
+class Paper(DelayAndSum):
+    """Algorithm 1 on the sample covariance, with gamma and eta as given or as in the paper. Also MVDR."""
+
+    def __init__(self, context: Context, beam: BeamConfig) -> None:
+        super().__init__(context, beam)
+        signal = context.presumed(beam)
+        self._problem = problem = Problem(context, beam, context.covariance.matrix, to_triangles(signal))
+        self._largest, direction = self._principal(signal)
+        problem.restart[...] = problem.weights[...] = to_tiles(direction)
+        problem.gamma[...] = beam.gamma or 0.0
+        self._gamma_relative = beam.gamma_relative or 0.0
+        if beam.gamma is None and beam.gamma_relative is None and beam.method != "mvdr":
+            self._gamma_relative = _PAPER_GAMMA
+        if beam.method == "inner-socp":
+            paper_eta = _PAPER_ETA * np.sqrt(np.trace(signal, axis1=1, axis2=2).real)
+            eta = self._capped("eta", paper_eta if beam.eta is None else beam.eta, np.sqrt(self._largest))
+            problem.eta[...] = to_tiles(eta, REAL)
+
+    @property
+    def gap_db(self) -> float | None:
+        return self._problem.gap_db
+
+    def refresh(self, run: Run) -> None:
+        problem, context = self._problem, self.context
+        if self._gamma_relative:
+            frobenius_norm(problem.covariance, len(context.active), self._gamma_relative, problem.gamma)
+        self._solve(run)
+        bins.match_reference(
+            problem.signal, problem.weights, context.anchor, self.to_reference, self.weights, problem.scratch
+        )
+
+    def _solve(self, run: Run) -> None:
+        self._problem.step(run)
+
+    def _principal(self, signal: ComplexArray) -> tuple[RealArray, ComplexArray]:
+        """Return the largest eigenvalue of each bin's Rs, and its eigenvector."""
+        if self.beam.spread_deg or self.beam.covariance_file:
+            values, vectors = np.linalg.eigh(signal)
+            return values[:, -1], vectors[..., -1] * self.context.active
+        return np.trace(signal, axis1=1, axis2=2).real, self.steering
+
+    def _capped(self, key: str, wanted: float | RealArray, limit: RealArray) -> RealArray:
+        """Return `wanted` for each bin, lowered where it reaches the `limit` at which no target is left."""
+        capped = wanted >= (1 - 1e-6) * limit
+        self.capped_bins = int(capped.sum())
+        if self.capped_bins:
+            name, lowest_hz = self.beam.name, self.context.frequencies_hz[capped][0]
+            message = (
+                f'beam "{name}": {key} leaves no feasible point in {self.capped_bins} bins from '
+                f"{lowest_hz:.0f} Hz up, and is lowered there to {ETA_CAP:g} of its limit"
+            )
+            self.context.events.count("eta_capped", message, subject=name)
+        return np.where(capped, ETA_CAP * limit, wanted)
+
+
+class ClosedForm(Paper):
+    """The closed form of Shahbazpanahi et al., which costs an eigendecomposition in every bin."""
+
+    def __init__(self, context: Context, beam: BeamConfig) -> None:
+        super().__init__(context, beam)
+        self._signal = from_triangles(self._problem.signal)[: context.setup.n_bins]
+        wanted = _EPSILON * self._largest if beam.epsilon is None else beam.epsilon
+        self._epsilon = self._capped("epsilon", wanted, self._largest)
+
+    def _solve(self, run: Run) -> None:
+        problem, n_bins, name = self._problem, len(self._signal), self.beam.name
+        loaded = bins.loaded_matrix(from_triangles(problem.covariance), problem.gamma.ravel())[:n_bins]
+        try:
+            weights = closed_form_weights(loaded, self._signal, self._epsilon)
+        except SolverError as error:
+            message = f'beam "{name}" keeps its last weights: {error}'
+            self.context.events.count("solver_failures", message, subject=name)
+        else:
+            problem.weights[...] = to_tiles(weights * self.context.active)

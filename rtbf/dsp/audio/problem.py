@@ -1,0 +1,110 @@
+"""One beam's problem (14) in every bin: its steps, on any back end, and its certificates."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+
+import numpy as np
+
+from rtbf.config.beamformer import BeamConfig
+from rtbf.dsp.audio.context import Context
+from rtbf.dsp.engine import Run
+from rtbf.errors import SolverError
+from rtbf.solvers import bins
+from rtbf.solvers.backends import make_step
+from rtbf.solvers.bins_layout import REAL, Tiled, count_tiles, get, put, to_matrix, zeros
+from rtbf.solvers.certificate import certify
+from rtbf.types import ComplexArray
+
+_TOLERANCE = 0.05
+_GENERAL_BINS_A_STEP = 4
+_STEPS_A_CERTIFICATE = 16
+_CERTIFICATES_REPORTED = 16
+_TRAP_DB = 1.0
+# Below this many multiply-adds, handing work to another thread costs more than it saves.
+_LEAST_WORK_A_THREAD = 300_000
+
+
+class Problem:
+    """Fill in the tiled `covariance`, `gamma`, `signal`, `eta` and `restart`, then call `step`."""
+
+    def __init__(self, context: Context, beam: BeamConfig, covariance: Tiled, signal: Tiled) -> None:
+        n_bins, n_sensors = context.setup.n_bins, context.setup.array.n_sensors
+        n_tiles = count_tiles(n_bins)
+        self.covariance, self.signal = covariance, signal
+        self.gamma, self.eta, mu = zeros(3, n_tiles, dtype=REAL)
+        self.restart, self.weights = zeros(2, n_tiles, n_sensors)
+        self.scratch = bins.workspace(n_sensors)
+
+        self._beam, self._events, self._n_bins = beam, context.events, n_bins
+        self._general = None if beam.backend == "native" else make_step(beam.backend, n_sensors)
+        self._certifies = beam.certify and beam.method == "inner-socp"
+        self._n_steps = 0
+        self._to_step, self._to_certify = _in_turn(n_bins), _in_turn(n_bins)
+        self._gaps_db: deque[float] = deque(maxlen=_CERTIFICATES_REPORTED)
+
+        n_parts = min(context.setup.threads, 1 + n_bins * n_sensors**3 // _LEAST_WORK_A_THREAD)
+        arrays = covariance, self.gamma, signal, self.eta, self.restart, self.weights, mu
+        self._tasks = [
+            partial(bins.step, *part, beam.steps_per_frame, _TOLERANCE, bins.workspace(n_sensors))
+            for part in zip(*(np.array_split(array, n_parts) for array in arrays), strict=True)
+        ]
+
+    @property
+    def gap_db(self) -> float | None:
+        """The worst of the latest certificates."""
+        return max(self._gaps_db, default=None)
+
+    def step(self, run: Run) -> None:
+        """Advance `weights`: in every bin natively, or in the next few bins on a general solver."""
+        if self._general is None:
+            run(self._tasks)
+        else:
+            for _ in range(_GENERAL_BINS_A_STEP):
+                self._step_generally(next(self._to_step))
+        self._n_steps += 1
+        if self._certifies and self._n_steps % _STEPS_A_CERTIFICATE == 0:
+            self._certify(next(self._to_certify))
+
+    def _single(self, k: int) -> tuple[ComplexArray, ComplexArray, float]:
+        """Return A, Rs and eta of bin `k`."""
+        loaded = bins.loaded_matrix(to_matrix(get(self.covariance, k)), self.gamma.flat[k])
+        return loaded, to_matrix(get(self.signal, k)), float(self.eta.flat[k])
+
+    def _step_generally(self, k: int) -> None:
+        assert self._general is not None
+        single, weights = self._single(k), get(self.weights, k)
+        try:
+            for _ in range(self._beam.steps_per_frame):
+                weights = self._general(*single, weights)
+        except SolverError as error:
+            self._fail(k, error)
+        else:
+            put(self.weights, k, weights)
+
+    def _certify(self, k: int) -> None:
+        try:
+            certificate = certify(*self._single(k), get(self.weights, k))
+        except SolverError as error:
+            self._fail(k, error)
+            return
+        self._events.count("certificates")
+        if math.isfinite(certificate.gap_db):
+            self._gaps_db.append(certificate.gap_db)
+        # A general solver visits a bin so seldom that a gap there is lag, not a trap.
+        if certificate.gap_db > _TRAP_DB and self._general is None:
+            put(self.weights, k, certificate.weights)
+            self._events.count("traps_escaped")
+
+    def _fail(self, k: int, error: SolverError) -> None:
+        name = self._beam.name
+        message = f'beam "{name}" keeps its last weights in bin {k}: {error}'
+        self._events.count("solver_failures", message, subject=name)
+
+
+def _in_turn(n_bins: int) -> Iterator[int]:
+    """Yield every bin once a round, in an order that spreads any few of them over the band."""
+    stride = next(s for s in count(round(0.38 * n_bins)) if math.gcd(s, n_bins) == 1)
+    return (i * stride % n_bins for i in count(1))

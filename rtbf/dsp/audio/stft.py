@@ -1,0 +1,110 @@
+"""A streaming short-time Fourier transform that reconstructs perfectly for any frame and hop."""
+
+import numpy as np
+
+from rtbf.jit import kernel
+from rtbf.solvers.bins_lanes import conj, lanes
+from rtbf.solvers.bins_layout import WIDTH, Tiled, count_tiles, split, zeros
+from rtbf.types import ComplexArray, RealArray, Samples
+
+_LARGEST_OUTPUT = float(np.finfo(np.float32).max)
+
+
+def analysis_window(frame_samples: int) -> RealArray:
+    """Return the sine window."""
+    return np.sin(np.pi * (np.arange(frame_samples) + 0.5) / frame_samples)
+
+
+def synthesis_window(frame_samples: int, hop_samples: int) -> RealArray:
+    """Return the dual of the analysis window. It tapers too, and so cross-fades any change of weights."""
+    window = analysis_window(frame_samples)
+    phase = np.arange(frame_samples) % hop_samples
+    return np.asarray(window / np.bincount(phase, window**2)[phase])
+
+
+class Analysis:
+    """Turns hops of sensor samples into the spectrum of the latest frame."""
+
+    def __init__(self, frame_samples: int, n_sensors: int) -> None:
+        self.spectrum = np.zeros((frame_samples // 2 + 1, n_sensors), np.complex128)
+        self.snapshots = zeros(count_tiles(len(self.spectrum)), n_sensors)
+        """The same spectrum, tiled (n_sensors,), with zeros in the spare places."""
+        self._parts = split(self.snapshots)
+        self._window = np.repeat(analysis_window(frame_samples), n_sensors)
+        self._history = np.zeros(frame_samples * n_sensors, np.float32)
+        self._frame = np.zeros((frame_samples, n_sensors))
+
+    def push(self, hop: Samples) -> None:
+        """Advance by `hop`, (hop_samples, n_sensors) float32."""
+        _advance(self._history, hop, self._window, self._frame)
+        np.fft.rfft(self._frame, axis=0, out=self.spectrum)
+        _tile(self.spectrum, self._parts)
+
+    def restart(self) -> None:
+        """Forget past samples."""
+        self._history[:] = 0
+
+
+class Synthesis:
+    """Weights the spectra of the sensors into one beam, and overlap-adds its frames."""
+
+    def __init__(self, frame_samples: int, hop_samples: int) -> None:
+        self._spectrum = np.zeros(frame_samples // 2 + 1, np.complex128)
+        self._tiled = zeros(count_tiles(len(self._spectrum)))
+        self._parts = split(self._tiled)
+        self._window = synthesis_window(frame_samples, hop_samples)
+        self._frame, self._tail = np.zeros((2, frame_samples))
+
+    def push(self, snapshots: Tiled, weights: Tiled, gain: Tiled, out: Samples, column: int) -> None:
+        """Add the frame ``gain * w^H y``, and write the hop that it completes to ``out[:, column]``."""
+        _beamform(snapshots, weights, gain, self._tiled, self._parts, self._spectrum)
+        np.fft.irfft(self._spectrum, len(self._frame), out=self._frame)
+        _overlap_add(self._frame, self._window, self._tail, out, column)
+
+    def restart(self) -> None:
+        """Forget past frames."""
+        self._tail[:] = 0
+
+
+@kernel
+def _advance(history: RealArray, hop: Samples, window: RealArray, frame: RealArray) -> None:
+    kept, fresh, windowed = history[hop.size :], hop.reshape(hop.size), frame.reshape(frame.size)
+    for i in range(len(kept)):
+        history[i] = kept[i]
+    end = history[len(kept) :]
+    for i in range(len(fresh)):
+        end[i] = fresh[i]
+    for i in range(len(history)):
+        windowed[i] = window[i] * history[i]
+
+
+@kernel
+def _tile(spectrum: ComplexArray, parts: RealArray) -> None:
+    for k in range(len(spectrum)):
+        for i in range(spectrum.shape[1]):
+            parts[k // WIDTH, i, 0, k % WIDTH] = spectrum[k, i].real
+            parts[k // WIDTH, i, 1, k % WIDTH] = spectrum[k, i].imag
+
+
+@kernel
+def _beamform(
+    snapshots: Tiled, weights: Tiled, gain: Tiled, tiled: Tiled, parts: RealArray, spectrum: ComplexArray
+) -> None:
+    """Fill `spectrum` by way of `tiled`, of which `parts` is the split view."""
+    for t in range(len(snapshots)):
+        y, w, total = lanes(snapshots)[t], lanes(weights)[t], 0.0
+        for i in range(len(y)):
+            total += conj(w[i]) * y[i]
+        lanes(tiled)[t] = total * lanes(gain)[t]
+    for k in range(len(spectrum)):
+        spectrum[k] = complex(parts[k // WIDTH, 0, k % WIDTH], parts[k // WIDTH, 1, k % WIDTH])
+
+
+@kernel
+def _overlap_add(frame: RealArray, window: RealArray, tail: RealArray, out: Samples, column: int) -> None:
+    """The last hop of `tail` is always zero on entry."""
+    hop = len(out)
+    for i in range(hop):
+        out[i, column] = min(max(tail[i] + window[i] * frame[i], -_LARGEST_OUTPUT), _LARGEST_OUTPUT)
+    for i in range(hop, len(frame)):
+        tail[i - hop] = tail[i] + window[i] * frame[i]

@@ -1,0 +1,232 @@
+"""Algorithm 1 for many independent problems at once, one for each frequency bin.
+
+Arrays are tiled as `rtbf.solvers.bins_layout` describes. The solution of step (19) is parallel
+to ``(A + mu I)^-1 c``, where ``mu`` is the one root of ``mu ||(A + mu I)^-1 c|| = eta``. A stream
+carries ``mu`` from frame to frame, so that a step usually costs one Cholesky factorisation.
+"""
+
+import numpy as np
+
+from rtbf.jit import kernel
+from rtbf.solvers.bins_lanes import (
+    Lanes,
+    View,
+    abs2,
+    anywhere,
+    conj,
+    lanes,
+    maximum,
+    minimum,
+    real,
+    row,
+    sqrt,
+    where,
+)
+from rtbf.solvers.bins_layout import Tiled, triangle_size, zeros
+from rtbf.types import ComplexArray, RealArray
+
+TINY = 1e-250
+"""A power below this is silence."""
+MIN_LOADING = 1e-13
+"""The least loading, as a share of the trace: it keeps a singular covariance positive definite."""
+
+_MAX_FACTORISATIONS = 40
+
+
+def workspace(n_sensors: int) -> Tiled:
+    """Return scratch memory for `step`, which one thread may use at a time."""
+    return zeros(4, triangle_size(n_sensors))
+
+
+def loaded_matrix(covariance: ComplexArray, gamma: float | RealArray) -> ComplexArray:
+    """Return the A that `step` works with: ``R + gamma I``, (..., n_sensors, n_sensors), at unit trace."""
+    n = covariance.shape[-1]
+    trace = covariance.trace(axis1=-2, axis2=-1).real + n * gamma
+    scale = (trace > TINY) / np.maximum(trace, TINY)
+    loading = np.where(trace > TINY, np.maximum(gamma * scale, MIN_LOADING), 1 / n)
+    return np.asarray(scale[..., None, None] * covariance + loading[..., None, None] * np.eye(n))
+
+
+@kernel
+def _norm2(x: View, n: int) -> Lanes:
+    total = 0.0
+    for i in range(n):
+        total += abs2(x[i])
+    return total
+
+
+@kernel
+def _inner(x: View, y: View, n: int) -> Lanes:
+    """Return Re(x^H y)."""
+    total = 0.0
+    for i in range(n):
+        total += real(conj(x[i]) * y[i])
+    return total
+
+
+@kernel
+def _multiply(matrix: View, x: View, out: View, n: int) -> None:
+    """Set `out` to the Hermitian `matrix` times `x`."""
+    for i in range(n):
+        total = real(matrix[row(i) + i]) * x[i]
+        for j in range(i):
+            entry = matrix[row(i) + j]
+            total += entry * x[j]
+            out[j] += conj(entry) * x[i]
+        out[i] = total
+
+
+@kernel
+def _factorise(matrix: View, scale: Lanes, shift: Lanes, factor: View, n: int) -> None:
+    """Set `factor` to L, with its diagonal inverted, where ``L L^H = scale * matrix + shift * I``."""
+    for j in range(n):
+        pivot = scale * real(matrix[row(j) + j]) + shift
+        for k in range(j):
+            pivot -= abs2(factor[row(j) + k])
+        inverse = 1.0 / sqrt(maximum(pivot, 0.5 * shift))
+        factor[row(j) + j] = inverse
+        for i in range(j + 1, n):
+            total = scale * matrix[row(i) + j]
+            for k in range(j):
+                total -= factor[row(i) + k] * conj(factor[row(j) + k])
+            factor[row(i) + j] = total * inverse
+
+
+@kernel
+def _forward(factor: View, b: View, x: View, n: int) -> None:
+    """Solve ``L x = b``."""
+    for i in range(n):
+        total = b[i]
+        for k in range(i):
+            total -= factor[row(i) + k] * x[k]
+        x[i] = total * real(factor[row(i) + i])
+
+
+@kernel
+def _solve(factor: View, b: View, x: View, n: int) -> None:
+    """Solve ``L L^H x = b``."""
+    _forward(factor, b, x, n)
+    for i in range(n - 1, -1, -1):
+        total = x[i]
+        for k in range(n - 1, i, -1):
+            total -= conj(factor[row(k) + i]) * x[k]
+        x[i] = total * real(factor[row(i) + i])
+
+
+@kernel
+def _normalisation(matrix: View, gamma: Lanes, n: int) -> tuple[Lanes, Lanes]:
+    """Return the scale and loading that give ``matrix + gamma I`` unit trace. Silence becomes I / n."""
+    trace = n * gamma
+    for i in range(n):
+        trace += real(matrix[row(i) + i])
+    scale = where(trace > TINY, 1.0 / trace, 0.0)
+    return scale, where(trace > TINY, maximum(gamma * scale, MIN_LOADING), 1.0 / n)
+
+
+@kernel
+def _linearise(signal: View, eta: Lanes, restart: View, w: View, c: View) -> None:
+    """Set ``c = Rs w / ||Q w||``, first replacing an infeasible `w` by `restart`."""
+    n = len(w)
+    for attempt in range(2):
+        _multiply(signal, w, c, n)
+        power = _inner(w, c, n)
+        margin = power - eta * eta * _norm2(w, n)
+        infeasible = where(margin > 0.0, 0.0, 1.0) > 0.0  # NaN is infeasible too
+        if attempt == 1 or not anywhere(infeasible):
+            break
+        for i in range(n):
+            w[i] = where(infeasible, restart[i], w[i])
+    scale = 1.0 / sqrt(power)
+    for i in range(n):
+        c[i] *= scale
+
+
+@kernel
+def _solve_step(
+    matrix: View, gamma: Lanes, c: View, eta: Lanes, mu: Lanes, tolerance: float, w: View, work: View
+) -> Lanes:
+    """Set `w` to the solution of (19) and return its `mu`, which is relative to the trace of A.
+
+    Newton's method on the concave ``1 / ||w|| - mu / eta`` converges from anywhere above the root.
+    Its last step is applied to first order, leaving an error of about ``tolerance ** 2``.
+    """
+    n, factor, slope = len(w), work[1], work[2]
+    scale, loading = _normalisation(matrix, gamma, n)
+    ceiling = eta / maximum(sqrt(_norm2(c, n)) - eta, 1e-12 * eta + TINY)
+    mu = minimum(mu, ceiling)
+    for _ in range(_MAX_FACTORISATIONS):
+        _factorise(matrix, scale, loading + mu, factor, n)
+        _solve(factor, c, w, n)
+        _solve(factor, w, slope, n)
+        length2, curvature = _norm2(w, n), _inner(w, slope, n)
+        divisor = length2 * sqrt(length2) - eta * curvature
+        newton = maximum(eta * (length2 - mu * curvature) / divisor, 0.0)
+        change = where(divisor > 0.0, minimum(newton, ceiling), ceiling) - mu
+        mu += change
+        if not anywhere(change * change * _norm2(slope, n) > tolerance * tolerance * length2):
+            break
+    for i in range(n):
+        w[i] -= change * slope[i]
+    tight = 1.0 / (_inner(c, w, n) - eta * sqrt(_norm2(w, n)))
+    for i in range(n):
+        w[i] *= tight
+    return mu
+
+
+@kernel
+def step(
+    covariance: Tiled,
+    gamma: Tiled,
+    signal: Tiled,
+    eta: Tiled,
+    restart: Tiled,
+    weights: Tiled,
+    mu: Tiled,
+    n_steps: int,
+    tolerance: float,
+    work: Tiled,
+) -> None:
+    """Take `n_steps` steps of Algorithm 1 in every bin.
+
+    Parameters
+    ----------
+    covariance, signal : tiled triangle
+        R and Rs.
+    gamma, eta : tiled real
+    restart : tiled (n_sensors,)
+        A feasible direction, taken where `weights` is not one.
+    weights : tiled (n_sensors,)
+        The previous weights at any scale, overwritten with the next ones.
+    mu : tiled real
+        The warm start of the root search, overwritten. Start it at zero.
+    tolerance
+        The search ends once it would move the weights by less than this share of their length.
+    work
+        From `workspace`.
+    """
+    scratch = lanes(work)
+    for t in range(len(weights)):
+        w, c, radius = lanes(weights)[t], scratch[0], lanes(eta)[t]
+        for _ in range(n_steps):
+            _linearise(lanes(signal)[t], radius, lanes(restart)[t], w, c)
+            lanes(mu)[t] = _solve_step(
+                lanes(covariance)[t], lanes(gamma)[t], c, radius, lanes(mu)[t], tolerance, w, scratch
+            )
+
+
+@kernel
+def match_reference(
+    signal: Tiled, weights: Tiled, sensor: int, factor: Tiled, applied: Tiled, work: Tiled
+) -> None:
+    """Set `applied` to ``factor * w (w^H Rs e) / (w^H Rs w)``, or leave it where that is not finite.
+
+    Without `factor`, tiled complex, this is the least-squares estimate of the target at `sensor`.
+    """
+    c = lanes(work)[0]
+    for t in range(len(weights)):
+        w, out = lanes(weights)[t], lanes(applied)[t]
+        _multiply(lanes(signal)[t], w, c, len(w))
+        gain = lanes(factor)[t] * conj(c[sensor]) / _inner(w, c, len(w))
+        finite = abs2(gain) < np.inf
+        for i in range(len(w)):
+            out[i] = where(finite, w[i] * gain, out[i])
