@@ -12,3 +12,8 @@ MAX_HEADER_BYTES = 64 << 10
 MAX_TAG_NESTING = 64
 MAX_TEXT_BYTES = 16 << 20
 """A configuration, geometry, calibration or metadata file."""
+MAX_TAG_HEADER_BYTES = 1 << 20
+"""All the GNU Radio tags of one message."""
+MIN_FREQUENCY_HZ = 1e-3
+MAX_FREQUENCY_HZ = 1e15
+"""A sample rate or carrier that a feed states."""

@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from rtbf import limits
 from rtbf.config.base import BrokenRule, Table
 from rtbf.config.beamformer import ArrayConfig, BeamConfig, CovarianceConfig, DownconvertConfig, SignalConfig
-from rtbf.config.daemon import ControlConfig, MonitorConfig
+from rtbf.config.daemon import ControlConfig, MonitorConfig, TelemetryConfig
 from rtbf.config.devices import (
     FileSinkConfig,
     FileSourceConfig,
@@ -37,6 +37,7 @@ class Config(Table):
     sink: list[SinkConfig] = []
     record: RecordConfig | None = None
     control: ControlConfig | None = None
+    telemetry: TelemetryConfig | None = None
     monitor: MonitorConfig | None = None
 
     @field_validator("beam", mode="before")

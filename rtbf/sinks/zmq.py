@@ -1,0 +1,131 @@
+"""Beams, or a whole feed, out to a ZeroMQ socket, in rtbf's format or GNU Radio's."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import zmq
+
+from rtbf.config.sockets import BEAM_ADDRESS, FEED_ADDRESS, ZmqSinkConfig
+from rtbf.errors import ConfigError
+from rtbf.events import Events
+from rtbf.formats import gnuradio, native
+from rtbf.stream import Block
+from rtbf.transport.endpoint import Endpoint
+from rtbf.types import Samples
+
+_MESSAGE_BYTES = 64 << 10
+_WAIT_MS = 50
+_LINGER_S = 0.25
+_LAST, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+
+
+class ZmqSink:
+    """A `Sink`. PUB never waits, and drops for a subscriber that lags. PUSH waits for its reader."""
+
+    def __init__(
+        self, table: ZmqSinkConfig, events: Events, *, feed: bool = False, message_bytes: int = _MESSAGE_BYTES
+    ) -> None:
+        """With `feed`, each block goes out whole on `table.topic` or "array/", and names are ignored.
+
+        Beams go out in messages of up to `message_bytes`. For a feed, give the size of its blocks.
+        """
+        self.keep_waiting: Callable[[], bool] = lambda: True
+        """Called every 50 ms while a PUSH is held up. If it returns False, the message is given up."""
+        self._table, self._events = table, events
+        self._feed, self._message_bytes = feed, message_bytes
+        self._columns = table.beams
+        self._follows: tuple[str | None, int] | None = None
+        if table.topic and table.format == "rtbf" and not feed:
+            raise ConfigError(f'sink.topic = "{table.topic}": each beam goes out on the topic "<name>/"')
+        if not table.bind and not table.connect:
+            table = table.model_copy(update={"bind": FEED_ADDRESS if feed else BEAM_ADDRESS})
+        socket_type = zmq.PUB if table.pattern == "pubsub" else zmq.PUSH
+        options = {zmq.SNDHWM: max(2, table.queue_bytes // message_bytes)}
+        self._endpoint = Endpoint(table, socket_type, events, options)
+
+    @property
+    def address(self) -> str:
+        return self._endpoint.address
+
+    def write(self, block: Block, names: Sequence[str] = ()) -> None:
+        if self._feed:
+            self._send(self._table.topic or ("array/" if self._table.format == "rtbf" else ""), block)
+        elif self._table.format == "gnuradio":
+            for piece in self._pieces(block, self._fixed_columns(block.samples, names)):
+                self._send(self._table.topic, piece)
+        else:
+            for i, name in enumerate(names):
+                if self._columns is None or name in self._columns:
+                    column = block.samples if len(names) == 1 else block.samples[:, i : i + 1]
+                    for piece in self._pieces(block, column):
+                        self._send(f"{name}/", piece)
+
+    def drain(self) -> None:
+        """Close at a stream's natural end: PUSH waits until its reader has taken everything."""
+        self._endpoint.close(None if self._table.pattern == "pushpull" else 4 * _LINGER_S)
+
+    def close(self) -> None:
+        self._endpoint.close(_LINGER_S)
+
+    def _fixed_columns(self, samples: Samples, names: Sequence[str]) -> Samples:
+        """A flowgraph's vector length cannot change, so the beams that it began with keep their places."""
+        if self._columns is None:
+            self._columns = list(names)
+        if self._columns == names:
+            return samples
+        out = np.zeros((len(samples), len(self._columns)), samples.dtype)
+        for i, name in enumerate(self._columns):
+            if name in names:
+                out[:, i] = samples[:, names.index(name)]
+            else:
+                message = f"there is no beam {name!r}, so {self.address} carries zeros in its place"
+                self._events.count("absent_beam_samples", message, len(samples))
+        return out
+
+    def _pieces(self, block: Block, samples: Samples) -> Iterator[Block]:
+        """Cut `samples` to size, so that a queue that is counted in messages is bounded in bytes."""
+        if samples is block.samples and samples.nbytes <= self._message_bytes:
+            yield block
+            return
+        step = max(1, self._message_bytes // (samples.shape[1] * samples.itemsize))
+        for start in range(0, len(samples), step):
+            time_ns = block.time_ns
+            if start and time_ns is not None:
+                time_ns = (
+                    time_ns + round(start * 1e9 / block.sample_rate_hz) if block.sample_rate_hz else None
+                )
+            yield replace(
+                block, index=block.index + start, samples=samples[start : start + step], time_ns=time_ns
+            )
+
+    def _send(self, topic: str, block: Block) -> None:
+        if self._table.format == "rtbf":
+            frames = native.encode(topic.encode(), block)
+        else:
+            starts_run, self._follows = (
+                self._follows != (block.stream, block.index),
+                (block.stream, block.end),
+            )
+            frames = gnuradio.encode(topic.encode(), block, self._table.pass_tags, starts_run)
+        while not self._offer(frames):
+            if not self.keep_waiting():
+                message = f"no reader took the last samples from {self.address}"
+                self._events.count("undelivered_samples", message, len(block.samples))
+                return
+            if not self._endpoint.socket.poll(_WAIT_MS, zmq.POLLOUT):
+                self._events.count(
+                    "sink_waits", f"waiting for a reader on {self.address}", level=logging.INFO
+                )
+
+    def _offer(self, frames: list[Any]) -> bool:
+        send = self._endpoint.socket.send
+        try:
+            for frame in frames[:-1]:
+                send(frame, _MORE)
+            send(frames[-1], _LAST)
+        except zmq.Again:
+            return False
+        return True

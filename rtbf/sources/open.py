@@ -1,0 +1,57 @@
+"""From a [source] table to a `Source`. Only the chosen kind is imported."""
+
+from rtbf.array.geometry import build_array
+from rtbf.array.presets import find_preset
+from rtbf.config.model import Config
+from rtbf.errors import ConfigError
+from rtbf.events import Events
+from rtbf.stream import Source, StreamInfo
+
+
+def open_source(config: Config, events: Events) -> Source:
+    table = config.source
+    if table is None:
+        raise ConfigError("source: is required; add a [source] table")
+    if table.kind == "zmq":
+        from rtbf.sources.zmq import ZmqSource
+
+        return ZmqSource(table, events, expected_input(config))
+    if table.kind == "simulator":
+        from rtbf.sources.simulator import SimulatorSource
+
+        return SimulatorSource(config, events)
+    if table.kind == "file":
+        from rtbf.sources.file import FileSource
+
+        source = FileSource(table, expected_input(config).n_channels, events, config.signal.kind)
+        source.assume_rate(config.signal.sample_rate_hz)
+        return source
+    if table.kind == "soundcard":
+        from rtbf.sources.soundcard import SoundcardSource
+
+        return SoundcardSource(table, _asked_of_card(config), events)
+    from rtbf.sources.kraken import KrakenSource
+
+    return KrakenSource(table, events)
+
+
+def expected_input(config: Config) -> StreamInfo:
+    """Return what the configuration says of the input. A channel map leaves the channel count open."""
+    signal = config.signal
+    array = build_array(config.array, with_any_carrier(config).signal)
+    return StreamInfo(signal.kind, array.n_channels, signal.sample_rate_hz, signal.carrier_hz)
+
+
+def with_any_carrier(config: Config) -> Config:
+    """Lend an IQ configuration that has no carrier one so low that any geometry is plausible."""
+    if config.signal.kind == "audio" or config.signal.carrier_hz:
+        return config
+    return config.model_copy(update={"signal": config.signal.model_copy(update={"carrier_hz": 1.0})})
+
+
+def _asked_of_card(config: Config) -> StreamInfo:
+    array, expected = config.array, expected_input(config)
+    rate_hz = expected.sample_rate_hz
+    if rate_hz is None and array.preset:
+        rate_hz = find_preset(array.preset, array.spacing_m).sample_rate_hz
+    return StreamInfo(expected.kind, expected.n_channels or max(array.channels or [0]) + 1, rate_hz)

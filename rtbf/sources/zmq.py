@@ -1,0 +1,125 @@
+"""A feed from a ZeroMQ socket, in rtbf's format or GNU Radio's."""
+
+import time
+from collections import deque
+from dataclasses import replace
+
+from rtbf.config.sockets import ZmqSourceConfig
+from rtbf.errors import ConfigError, FormatError
+from rtbf.events import Events
+from rtbf.formats import gnuradio, native
+from rtbf.stream import Block, StreamInfo
+from rtbf.transport.receiver import Receiver
+
+_BLOCK_OVERHEAD_BYTES = 1024
+_COLLECT_S = 0.02
+
+
+class ZmqSource:
+    """A `Source` whose blocks are views of the messages that ZeroMQ received.
+
+    A subscriber moves what has arrived into a queue of its own at every read. That shows how far
+    behind the reader is, and lets the oldest samples go first. PULL leaves the sender to wait.
+    """
+
+    def __init__(self, table: ZmqSourceConfig, events: Events, expected: StreamInfo | None = None) -> None:
+        """`expected` supplies what GNU Radio's messages and `table` leave unsaid."""
+        self.info = StreamInfo()
+        self.lossless = table.pattern == "pushpull"
+        self.arrived_at = 0.0
+        """When the block last read was taken from the socket, by `time.monotonic`."""
+        self._table, self._events = table, events
+        self._topic = table.topic.encode()
+        self._decoder = make_decoder(table, expected or StreamInfo(), events)
+        self._queue: deque[tuple[float, Block]] = deque()
+        self._n_bytes = 0
+        self._n_connections = 0
+        self._after_malformed = False
+        self._receiver = Receiver(table, events)
+
+    @property
+    def address(self) -> str:
+        return self._receiver.address
+
+    @property
+    def fill(self) -> float:
+        """How full the queue is, in bytes or in time, whichever is more. Above 1 it drops samples."""
+        waited_s = time.monotonic() - self._queue[0][0] if self._queue else 0.0
+        return max(self._n_bytes / self._table.queue_bytes, waited_s / self._table.queue_s)
+
+    def read(self, timeout_s: float) -> Block | None:
+        if not self._queue:
+            self._admit(self._receiver.receive(timeout_s))
+        if self._queue and not self.lossless:
+            self._collect()
+            self._shed()
+        return self._pop() if self._queue else None
+
+    def drain(self) -> list[Block]:
+        """Return, without waiting, the blocks that have arrived and have not been read."""
+        self._collect()
+        return [self._pop() for _ in range(len(self._queue))]
+
+    def close(self) -> None:
+        self._receiver.close()
+
+    def _collect(self) -> None:
+        deadline = time.monotonic() + _COLLECT_S
+        while self._n_bytes <= self._table.queue_bytes and time.monotonic() < deadline:
+            if (frames := self._receiver.receive()) is None:
+                return
+            self._admit(frames)
+
+    def _admit(self, frames: list[memoryview] | None) -> None:
+        if frames is None or (self._topic and frames[0][: len(self._topic)] != self._topic):
+            return
+        try:
+            block = self._decode(frames)
+        except FormatError as error:
+            self._events.count("malformed_messages", f"skipped a message from {self.address}: {error}")
+            self._after_malformed = True
+            return
+        if len(block.samples):
+            if self._after_malformed:
+                block, self._after_malformed = replace(block, gap_cause="malformed"), False
+            self._queue.append((time.monotonic(), block))
+            self._n_bytes += block.samples.nbytes + _BLOCK_OVERHEAD_BYTES
+
+    def _decode(self, frames: list[memoryview]) -> Block:
+        if self._decoder is None:
+            return native.decode(frames)
+        if self._n_connections != self._receiver.n_connections:
+            self._n_connections = self._receiver.n_connections
+            self._decoder.restart()
+        return self._decoder.decode(frames)
+
+    def _shed(self) -> None:
+        if len(self._queue) < 2 or self.fill <= 1:
+            return
+        # One long gap costs less than many short ones. The newest block stays, to show the gap's end.
+        while len(self._queue) > 1 and self.fill > 0.5:
+            self._pop()
+        arrived_at, block = self._queue[0]
+        self._queue[0] = arrived_at, replace(block, gap_cause="overload")
+
+    def _pop(self) -> Block:
+        self.arrived_at, block = self._queue.popleft()
+        self._n_bytes -= block.samples.nbytes + _BLOCK_OVERHEAD_BYTES
+        return block
+
+
+def make_decoder(table: ZmqSourceConfig, expected: StreamInfo, events: Events) -> gnuradio.Decoder | None:
+    """Return the decoder of a GNU Radio feed. rtbf's own format needs none."""
+    if table.format == "rtbf":
+        return None
+    n_channels = table.n_channels or expected.n_channels or table.vlen
+    if n_channels is None:
+        raise ConfigError("source.n_channels: is required, because GNU Radio's messages do not state it")
+    return gnuradio.Decoder(
+        n_channels,
+        events,
+        dtype=table.dtype or ("float32" if expected.kind == "audio" else "complex64"),
+        vlen=table.vlen,
+        pass_tags=table.pass_tags,
+        sample_rate_hz=expected.sample_rate_hz,
+    )

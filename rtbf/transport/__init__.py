@@ -1,0 +1,1 @@
+"""ZeroMQ sockets, as sources, sinks and the daemon all use them."""

@@ -1,0 +1,141 @@
+"""A SUB or PULL socket that says what happens to its link, and mends it."""
+
+import logging
+import math
+import time
+
+import zmq
+from zmq.utils.monitor import parse_monitor_message
+
+from rtbf.config.sockets import FEED_ADDRESS, ZmqSourceConfig
+from rtbf.events import Events
+from rtbf.transport.endpoint import Endpoint
+
+_HANDSHAKE_FAILED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+_WATCHED = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED | _HANDSHAKE_FAILED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+)
+_MAX_FRAMES = 8
+_QUEUE_MESSAGES = range(4, 1001)
+_RETRY_GRACE_S = 0.5
+_LINK_CHECK_S = 0.25
+_DONTWAIT = int(zmq.DONTWAIT)
+
+
+class Receiver:
+    """Hands out each message's frames without copying them. One thread at a time may use it."""
+
+    def __init__(self, table: ZmqSourceConfig, events: Events) -> None:
+        self.n_connections = 0
+        """How often a sender has connected."""
+        self._table = (
+            table if table.bind or table.connect else table.model_copy(update={"connect": FEED_ADDRESS})
+        )
+        self._events = events
+        self._n_senders = 0
+        self._check_due = 0.0
+        self._open()
+
+    @property
+    def address(self) -> str:
+        return self._endpoint.address
+
+    def receive(self, timeout_s: float = 0.0) -> list[memoryview] | None:
+        """Return the next message, or None if none came in time."""
+        now = time.monotonic()
+        if now >= self._check_due:
+            self._check_due = now + _LINK_CHECK_S
+            self._follow_link()
+        if timeout_s <= 0:
+            return self._take()
+        deadline = now + timeout_s
+        while now < deadline:
+            ready = dict(self._poller.poll(math.ceil(1000 * min(deadline - now, _LINK_CHECK_S))))
+            if self._endpoint.monitor in ready:
+                self._follow_link()
+            if self._socket in ready:
+                return self._take()
+            now = time.monotonic()
+            self._idle = True
+            if now >= self._reopen_due:
+                self._reopen()
+        return None
+
+    def close(self) -> None:
+        self._endpoint.close()
+
+    def _open(self) -> None:
+        table = self._table
+        options = {zmq.MAXMSGSIZE: table.max_message_bytes, zmq.RCVHWM: _QUEUE_MESSAGES[-1]}
+        socket_type = zmq.SUB if table.pattern == "pubsub" else zmq.PULL
+        self._endpoint = Endpoint(table, socket_type, self._events, options, _WATCHED)
+        self._socket = self._endpoint.socket
+        if socket_type == zmq.SUB:
+            self._socket.subscribe(table.topic)
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
+        self._poller.register(self._endpoint.monitor, zmq.POLLIN)
+        self._reopen_due = math.inf
+        self._was_connected = False
+        self._idle = self._queue_is_new = True
+
+    def _take(self) -> list[memoryview] | None:
+        try:
+            frame = self._socket.recv(_DONTWAIT, False)
+        except zmq.Again:
+            return None
+        frames = [frame.buffer]
+        while frame.more:
+            frame = self._socket.recv(_DONTWAIT, False)
+            if len(frames) < _MAX_FRAMES:
+                frames.append(frame.buffer)
+        self._idle = False
+        if self._queue_is_new:
+            # ZeroMQ counts its queue in messages, so the first one's size turns bytes into a count.
+            # Lowering the count on a queue that is further along can stop it for good.
+            n_messages = self._table.queue_bytes // max(1, sum(map(len, frames)))
+            self._socket.rcvhwm = min(max(n_messages, _QUEUE_MESSAGES[0]), _QUEUE_MESSAGES[-1])
+            self._queue_is_new = False
+        return frames
+
+    def _follow_link(self) -> None:
+        monitor = self._endpoint.monitor
+        while monitor is not None and monitor.poll(0):
+            event = parse_monitor_message(monitor.recv_multipart())["event"]
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._connected()
+            elif event == zmq.EVENT_DISCONNECTED:
+                self._disconnected()
+            elif event == zmq.EVENT_CONNECT_RETRIED:
+                self._reopen_due, self._was_connected = math.inf, False
+            else:
+                self._events.count("handshake_failures", f"no handshake on {self.address}; check the keys")
+
+    def _connected(self) -> None:
+        self.n_connections += 1
+        self._n_senders += 1
+        self._was_connected = True
+        # A socket that binds has a queue for each sender; one that connects keeps its only queue.
+        if self._table.bind and self._idle and self._n_senders == 1:
+            self._queue_is_new = True
+        self._events.count("connects", f"a sender is on {self.address}", level=logging.INFO)
+
+    def _disconnected(self) -> None:
+        if self._n_senders:
+            self._n_senders -= 1
+            most = self._table.max_message_bytes
+            why = f", or was cut off for a frame of over {most} bytes" if self._table.bind else ""
+            self._events.count("disconnects", f"the sender on {self.address} has gone{why}")
+        # After a lost connection ZeroMQ announces a retry at once. After a protocol error it never does.
+        if self._table.connect:
+            self._reopen_due = time.monotonic() + _RETRY_GRACE_S
+
+    def _reopen(self) -> None:
+        if self._was_connected:
+            self._events.count(
+                "oversized_frames",
+                f"{self.address} sent a frame of over {self._table.max_message_bytes} bytes, or one that is "
+                "not ZeroMQ's; connecting again",
+            )
+        self.close()
+        self._open()
