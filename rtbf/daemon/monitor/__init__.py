@@ -1,0 +1,1 @@
+"""The daemon's HTTP side: the live page, /metrics and /healthz."""

@@ -1,0 +1,100 @@
+"""What the page draws: the status, the beam patterns and the spatial spectrum."""
+
+import functools
+import json
+import threading
+import time
+from typing import Any
+
+import numpy as np
+
+from rtbf.array.model import Array, direction
+from rtbf.array.resolution import may_be_speech
+from rtbf.daemon.controls import Controls
+from rtbf.daemon.monitor.metrics import ailment
+from rtbf.dsp.setup import Setup
+from rtbf.types import ComplexArray, RealArray
+
+AZIMUTH_DEG = np.arange(-180, 180, 0.5)
+_AUDIO_BINS = 16
+_FRESH_S = 0.1
+_BUSY_SHARE = 0.05
+
+
+class PageState:
+    """Browsers share one state, so that however many there are they cost the beam little."""
+
+    def __init__(self, daemon: Controls) -> None:
+        self._daemon = daemon
+        self._lock = threading.Lock()
+        self._body, self._stale_at = b"", 0.0
+        self._steering = functools.lru_cache(4)(_steering)
+
+    def encoded(self) -> bytes:
+        with self._lock:
+            if time.monotonic() >= self._stale_at:
+                started_s = time.thread_time()
+                self._body = json.dumps(self._measure(), allow_nan=False).encode()
+                self._stale_at = time.monotonic() + max(
+                    _FRESH_S, (time.thread_time() - started_s) / _BUSY_SHARE
+                )
+            return self._body
+
+    def expire(self) -> None:
+        self._stale_at = 0.0
+
+    def _measure(self) -> dict[str, Any]:
+        try:
+            plot = self._plot(*self._daemon.view(AZIMUTH_DEG))
+        except TimeoutError:
+            plot = None
+        status = self._daemon.status()
+        return status | {"ailment": ailment(status), "plot": plot}
+
+    def _plot(self, setup: Setup, weights: ComplexArray, spectrum: RealArray) -> dict[str, Any]:
+        bins, frequencies_hz = _shown_bins(setup)
+        patterns = {}
+        for beam, of_beam in zip(setup.beams, weights, strict=True):
+            steering = self._steering(setup.array, frequencies_hz, beam.elevation_deg, beam.range_m)
+            response = np.einsum("fan,fn->fa", steering, of_beam[bins].conj().astype(np.complex64))
+            patterns[beam.name] = _relative_db(np.mean(np.abs(response) ** 2, axis=0))
+        return {
+            "facing_deg": _facing_deg(setup),
+            "band_hz": [frequencies_hz[0], frequencies_hz[-1]] if setup.kind == "audio" else None,
+            "spectrum_db": _relative_db(spectrum),
+            "patterns_db": list(patterns.items()),
+        }
+
+
+def _shown_bins(setup: Setup) -> tuple[list[int], tuple[float, ...]]:
+    """An audio pattern is the mean over the band of speech, or over most of the band if it is not speech."""
+    if setup.kind == "iq":
+        return [0], (setup.carrier_hz,)
+    rate_hz = setup.sample_rate_hz or 0.0
+    low_hz, high_hz = (500, 3800) if may_be_speech(setup.array, rate_hz) else (0.05 * rate_hz, 0.45 * rate_hz)
+    bin_hz = rate_hz / setup.frame_samples
+    bins = np.unique(np.linspace(low_hz / bin_hz, high_hz / bin_hz, _AUDIO_BINS).round().astype(int))
+    return bins.tolist(), tuple((bins * bin_hz).tolist())
+
+
+def _steering(
+    array: Array, frequencies_hz: tuple[float, ...], elevation_deg: float, range_m: float | None
+) -> ComplexArray:
+    return array.steering(frequencies_hz, AZIMUTH_DEG, elevation_deg, range_m).astype(np.complex64)
+
+
+def _facing_deg(setup: Setup) -> float | None:
+    """Return the broadside of a level line array if all beams lie on that side: the other only mirrors it."""
+    axes = setup.array.axes
+    if len(axes) != 1 or abs(axes[0, 2]) > 0.1:
+        return None
+    normal_deg = round(float(np.degrees(np.arctan2(axes[0, 0], -axes[0, 1]))), 1)
+    towards = direction([beam.azimuth_deg for beam in setup.beams])
+    sides = sorted((normal_deg, normal_deg + 180), key=lambda side: abs((side + 180) % 360 - 180))
+    return next((side for side in sides if np.all(towards @ direction(side) > -1e-9)), None)
+
+
+def _relative_db(power: RealArray) -> list[float]:
+    power = np.nan_to_num(np.asarray(power, float), posinf=0.0)
+    relative = power / power.max() if power.max() > 0 else power
+    return list(np.round(10 * np.log10(np.maximum(relative, 1e-9)), 1).tolist())
