@@ -15,7 +15,7 @@ from rtbf.simulator.waveforms import white_noise
 from rtbf.stream import StreamInfo
 from rtbf.types import Samples
 
-_RATE_HZ = {"iq": 1e6, "audio": 16e3}
+_RATE_HZ = {"iq": 250e3, "audio": 16e3}
 _NOISE_DB = {"iq": 0.0, "audio": -60.0}
 _PIECE_SAMPLES = 4096
 _MAX_TURN_RAD = 0.1

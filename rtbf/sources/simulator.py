@@ -27,14 +27,15 @@ class SimulatorSource:
         self._events = events
         self._rate_hz = self.scene.medium.sample_rate_hz
         usual = min(1 << max(round(_BLOCK_S * self._rate_hz).bit_length() - 1, 0), _MAX_BLOCK_SAMPLES)
-        self._block_samples = self.scene.settings.block_samples or usual
+        self.block_samples = self.scene.settings.block_samples or usual
         self._stream = uuid.uuid4().hex
         self._index = 0
         self._started: tuple[float, int] | None = None
-        self.scene.samples(0, 1)  # Compiles the scene's kernel before anyone is waiting.
+        # Rendering a sample also compiles the scene's kernel before anyone is waiting for it.
+        self.block_bytes = self.block_samples * self.scene.samples(0, 1).nbytes
 
     def read(self, timeout_s: float) -> Block | None:
-        index, n_samples = self._index, self._block_samples
+        index, n_samples = self._index, self.block_samples
         if self.info.n_samples is not None:
             n_samples = min(n_samples, self.info.n_samples - index)
         if n_samples == 0:
