@@ -1,0 +1,167 @@
+"""One beam: its problem (14), the steps towards its solution, and the certificate."""
+
+import numpy as np
+
+from rtbf.config.beamformer import BeamConfig
+from rtbf.dsp.engine import BeamReport
+from rtbf.dsp.iq import kernels
+from rtbf.dsp.iq.constraints import make_mask
+from rtbf.dsp.iq.sensors import Sensors
+from rtbf.dsp.iq.tracker import Tracker
+from rtbf.dsp.iq.tuning import FEWEST_SENSORS_TO_FIT, Fitted, Plain, report_no_fit
+from rtbf.dsp.iq.watcher import Watcher
+from rtbf.errors import ConfigError, SolverError
+from rtbf.events import Events
+from rtbf.solvers.backends import make_step, unmet_constraints
+from rtbf.solvers.certificate import certify
+from rtbf.solvers.closed_form import closed_form_weights
+from rtbf.solvers.warm import FAILED, RESTARTED, warm_steps
+from rtbf.types import ComplexArray
+
+_CONSTRAINED_REFRESH_S = 0.1
+_REFRESHES_A_CERTIFICATE = 64
+_REFRESHES_TO_SETTLE = 8
+_STEPS_TO_CONVERGE = 32
+_TRAP_DB = 0.1
+
+
+def needs_scene(sensors: Sensors, config: BeamConfig) -> bool:
+    """Tell whether a beam takes a `Watcher`."""
+    fits = len(sensors) >= FEWEST_SENSORS_TO_FIT and not config.covariance_file
+    return fits and (config.auto or config.track)
+
+
+class Beam:
+    """Until its first refresh, a beam is delay-and-sum."""
+
+    def __init__(self, sensors: Sensors, config: BeamConfig, watcher: Watcher | None, events: Events) -> None:
+        self.config = self.aim = config
+        """As configured, and as tracking has left it."""
+        self.adapted = False
+        self._sensors, self._watcher, self._events = sensors, watcher, events
+        if watcher is None and config.auto:
+            report_no_fit(sensors, config, events)
+        self._tracker = Tracker(sensors, watcher) if watcher and config.track else None
+        self._mask = make_mask(sensors, config) if config.constraint else None
+        self._step = (
+            None if config.backend == "native" else make_step(config.backend, len(sensors), self._mask)
+        )
+        distances_m = sensors.array.distances_m[np.ix_(sensors.used, sensors.used)]
+        # Smears every source in A over the null's width (Mailloux, Zatman).
+        taper = np.sinc(np.radians(config.null_width_deg) * distances_m / sensors.wavelength_m)
+        self._taper = taper if config.null_width_deg else None
+        self._certifies = config.certify and config.method == "inner-socp" and not config.constraint
+        # A general solver's step takes milliseconds, and more with the cube of the sensors.
+        constrained_s = _CONSTRAINED_REFRESH_S * max(1.0, len(sensors) / 16) ** 3
+        self._period_s = config.refresh_s or (constrained_s if config.constraint else 0.0)
+        self._age_s = self._due_s = 0.0
+        self._n_windows = 0.0
+        self._to_certificate = _REFRESHES_TO_SETTLE
+        self._gap_db: float | None = None
+        self._mu = 0.0
+
+        self.weights = np.zeros(len(sensors), complex)
+        """(n,) at the level and phase at which they are applied."""
+        self.point(config)
+        self._iterate = np.linalg.eigh(self._tuning.target.signal)[1][:, -1].copy()
+
+    def point(self, aim: BeamConfig) -> None:
+        """Take on `aim`, which differs from the configuration in azimuth only."""
+        self.aim = aim
+        self._tuning: Plain | Fitted = (
+            Fitted(self._sensors, aim, self._watcher)
+            if self._watcher and aim.auto
+            else Plain(self._sensors, aim, self._events)
+        )
+        if not self.adapted or aim.method == "delay-and-sum":
+            target = self._tuning.target
+            if aim.covariance_file:
+                self._apply(np.linalg.eigh(target.signal)[1][:, -1].copy())
+            else:
+                look = self._sensors.steering(aim.azimuth_deg, aim.elevation_deg, aim.range_m)
+                self.weights[:] = look / np.vdot(look, look).real
+
+    def check_constraints(self) -> None:
+        """Raise `ConfigError`, with their names, if some pattern constraints cannot be met."""
+        signal, eta = self._tuning.target.signal, self._tuning.eta
+        if self._mask and (unmet := unmet_constraints(signal, eta, self._mask)):
+            names = " and ".join(f'"{name}"' for name in unmet)
+            raise ConfigError(
+                f'beam "{self.config.name}": no weights meet the constraint {names} while keeping the '
+                "target; ask for less attenuation, over less of the sky or further from the beam"
+            )
+
+    def start(self) -> None:
+        """Meet the pattern constraints, if any, from the first sample on."""
+        if self._mask:
+            self._solve(1)
+
+    def refresh(self, covariance: ComplexArray, elapsed_s: float, n_windows: float) -> None:
+        """Move `weights` towards the optimum for `covariance`.
+
+        `elapsed_s` of the stream, or `n_windows` of the covariance's memory, have passed since the last call.
+        """
+        if self._period_s:
+            self._age_s += elapsed_s
+            self._n_windows += n_windows
+            if self._age_s < self._due_s:
+                return
+            # The first refreshes come sooner, while each still has much to add.
+            self._due_s = self._age_s + min(self._period_s, self._age_s)
+            n_windows, self._n_windows = self._n_windows, 0.0
+        if self._tracker and (aim := self._tracker.follow(self.aim, n_windows)) is not self.aim:
+            self.point(aim)
+        self.adapted = True
+        if self.config.method == "delay-and-sum":
+            return
+        self._tuning.update(covariance)
+        if self._taper is not None:
+            self._tuning.loaded *= self._taper
+        # With no new data, this beam was just made, and while adaptation is frozen no other step will follow.
+        self._solve(self.config.steps_per_frame if elapsed_s or self._step else _STEPS_TO_CONVERGE)
+
+    def report(self) -> BeamReport:
+        aim = self.aim
+        capped = int(self._tuning.capped)
+        return BeamReport(aim.name, aim.method, aim.azimuth_deg, aim.elevation_deg, self._gap_db, capped)
+
+    def _solve(self, n_steps: int) -> None:
+        tuning = self._tuning
+        loaded, signal = tuning.loaded, tuning.target.signal
+        try:
+            if self._step:
+                for _ in range(n_steps):
+                    self._iterate = self._step(loaded, signal, tuning.eta, self._iterate)
+            elif self.config.method == "closed-form":
+                self._iterate = closed_form_weights(loaded, signal, tuning.epsilon)
+            else:
+                status, _, self._mu = warm_steps(loaded, signal, tuning.eta, self._iterate, self._mu, n_steps)
+                if status == FAILED:
+                    raise SolverError("the loaded covariance is not positive definite")
+                if status == RESTARTED:
+                    self._events.count("restarts")
+            if self._certifies:
+                self._to_certificate -= 1
+                if self._to_certificate == 0:
+                    self._certify()
+        except SolverError as error:
+            name = self.config.name
+            self._events.count(
+                "solver_failures", f'beam "{name}" keeps its last weights: {error}', subject=name
+            )
+        else:
+            self._apply(self._iterate)
+
+    def _certify(self) -> None:
+        self._to_certificate = _REFRESHES_A_CERTIFICATE
+        tuning = self._tuning
+        certificate = certify(tuning.loaded, tuning.target.signal, tuning.eta, self._iterate)
+        self._events.count("certificates")
+        self._gap_db = certificate.gap_db
+        if certificate.gap_db > _TRAP_DB:
+            self._iterate, self._to_certificate = certificate.weights, _REFRESHES_TO_SETTLE
+            self._events.count("traps_escaped")
+
+    def _apply(self, direction: ComplexArray) -> None:
+        target = self._tuning.target
+        kernels.match_reference(target.signal, target.cross, direction, self.weights)

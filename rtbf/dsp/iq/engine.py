@@ -1,0 +1,189 @@
+"""The narrowband engine: one covariance, one problem for each beam."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from rtbf.config.beamformer import BeamConfig
+from rtbf.config.load import load_config
+from rtbf.dsp.engine import BeamReport, Run
+from rtbf.dsp.iq.beam import Beam, needs_scene
+from rtbf.dsp.iq.products import form_beams
+from rtbf.dsp.iq.sensors import Sensors
+from rtbf.dsp.iq.watcher import Watcher
+from rtbf.dsp.iq.window import ExponentialWindow, make_window
+from rtbf.dsp.setup import Setup, make_setup
+from rtbf.events import Events
+from rtbf.parallel import run_in_turn
+from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
+
+_ASSUMED_RATE_HZ = 1e6
+"""Paces scene fits and constrained beams where the sample rate is unknown."""
+
+_Outlook: TypeAlias = tuple[float, float | None, bool]
+"""Beams with the same elevation, range and `track` share a fitted scene."""
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """All that depends on which sensors are in use."""
+
+    sensors: Sensors
+    watchers: dict[_Outlook, Watcher]
+    beams: list[Beam]
+
+
+class IqEngine:
+    """See `rtbf.dsp.engine.Engine`."""
+
+    def __init__(self, setup: Setup, events: Events, run: Run) -> None:
+        self.refresh_every = 1
+        self._setup, self._events, self._run = setup, events, run
+        n_sensors = setup.array.n_sensors
+        self._window = make_window(setup, events)
+        self._active = np.ones(n_sensors, bool)
+        self._weights = self._applied = np.zeros((0, n_sensors), complex)
+        self._n_frames_waiting = self._n_samples_waiting = 0
+        self._plan = _Plan(Sensors(setup.array, setup.carrier_hz, np.arange(n_sensors)), {}, [])
+        self._window_covers = self._active
+        self.configure(setup)
+        self._applied[:] = self._weights
+
+    @staticmethod
+    def compile_kernels() -> None:
+        array = {"layout": "ula", "n_sensors": 3, "spacing_wavelengths": 0.5}
+        beams = [{"name": tuning, "azimuth_deg": 0, "tuning": tuning} for tuning in ("auto", "paper")]
+        setup = make_setup(load_config({"signal": {"kind": "iq"}, "array": array, "beam": beams}))
+        samples = np.random.default_rng(0).standard_normal((64, 6), np.float32).view(np.complex64)
+        samples.setflags(write=False)
+        for window in "exponential", "sliding":
+            engine = IqEngine(replace(setup, window=window, memory_samples=64), Events(), run_in_turn)
+            for _ in range(10):
+                engine.process(samples, np.empty((64, 2), np.complex64), 64, True)
+
+    @property
+    def weights(self) -> ComplexArray:
+        return self._applied[:, None].copy()
+
+    def process(self, hop: Samples, out: Samples, n_usable: int, learn: bool) -> None:
+        if learn and n_usable:
+            self._learn(hop if n_usable == len(hop) else hop[:n_usable])
+        form_beams(hop, self._applied, self._weights, out)
+
+    def restart_framing(self) -> None:
+        """A frame depends on no earlier sample."""
+
+    def reset(self) -> None:
+        self._forget()
+        self._replan(keep_aim=False)
+
+    def configure(self, setup: Setup) -> None:
+        sensors = Sensors(setup.array, setup.carrier_hz, self._plan.sensors.used)
+        plan = self._make_plan(sensors, setup.beams, self._plan if sensors == self._plan.sensors else None)
+        for beam in plan.beams:
+            if beam not in self._plan.beams:
+                beam.check_constraints()
+
+        # A new beam fades in from silence, and any other from what it was.
+        applied = dict(zip((beam.config.name for beam in self._plan.beams), self._applied, strict=True))
+        silence = np.zeros(setup.array.n_sensors, complex)
+        self._applied = np.array([applied.get(beam.name, silence) for beam in setup.beams])
+        self._weights = np.zeros_like(self._applied)
+        before, self._setup = self._setup, setup
+        if isinstance(self._window, ExponentialWindow) and setup.window == "exponential":
+            self._window.memory_samples = setup.memory_samples
+        elif (before.window, before.memory_samples) != (setup.window, setup.memory_samples):
+            self._forget()
+        self._adopt(plan)
+
+    def set_active(self, active: BoolArray) -> None:
+        self._active = active
+        self._replan(keep_aim=True)
+
+    def reports(self) -> list[BeamReport]:
+        return [beam.report() for beam in self._plan.beams]
+
+    def spectrum(self, azimuth_deg: RealArray) -> RealArray:
+        """Return Capon's spectrum, lightly loaded."""
+        sensors, first = self._plan.sensors, self._setup.beams[0]
+        covariance = sensors.select(self._window.covariance)
+        power = covariance.trace().real / len(sensors)
+        if not power > 0:
+            return np.ones(len(azimuth_deg))
+        looks = sensors.steering(azimuth_deg, first.elevation_deg, first.range_m).T
+        whitened = np.linalg.solve(covariance / power + 1e-5 * np.eye(len(sensors)), looks)
+        return np.asarray(1 / np.sum(looks.conj() * whitened, axis=0).real)
+
+    def _learn(self, samples: Samples) -> None:
+        if self._window_covers is not self._active:
+            # A sensor that returns has a hole in its rows of the covariance.
+            if np.any(self._active & ~self._window_covers):
+                self._forget()
+                self._replan(keep_aim=True)
+            self._window_covers = self._active
+        if self._window.add(samples):
+            self._n_frames_waiting += 1
+            self._n_samples_waiting += len(samples)
+            if self._n_frames_waiting >= self.refresh_every:
+                self._refresh(self._plan.beams, self._n_samples_waiting)
+                self._n_frames_waiting = self._n_samples_waiting = 0
+
+    def _refresh(self, beams: list[Beam], n_new: int) -> None:
+        plan, window = self._plan, self._window
+        covariance = plan.sensors.select(window.covariance)
+        elapsed_s = n_new / (self._setup.sample_rate_hz or _ASSUMED_RATE_HZ)
+        n_windows = n_new / self._setup.memory_samples
+        for watcher in plan.watchers.values():
+            if n_new or watcher.scene is None:
+                watcher.update(covariance, window.n_snapshots, n_new, elapsed_s)
+        if self._setup.threads > 1:
+            self._run([partial(beam.refresh, covariance, elapsed_s, n_windows) for beam in beams])
+        else:
+            for beam in beams:
+                beam.refresh(covariance, elapsed_s, n_windows)
+        self._gather()
+
+    def _gather(self) -> None:
+        for row, beam in zip(self._weights, self._plan.beams, strict=True):
+            row[self._plan.sensors.used] = beam.weights
+
+    def _forget(self) -> None:
+        self._window, self._window_covers = make_window(self._setup, self._events), self._active
+
+    def _replan(self, keep_aim: bool) -> None:
+        """Build every beam anew, for the sensors that are sound and that the covariance covers."""
+        used = self._active & self._window_covers
+        sensors = replace(self._plan.sensors, used=np.flatnonzero(used if used.any() else self._active))
+        plan = self._make_plan(sensors, self._setup.beams, None)
+        for beam, before in zip(plan.beams, self._plan.beams, strict=True):
+            if keep_aim and before.aim is not before.config:
+                beam.point(before.aim)
+        self._adopt(plan)
+
+    def _make_plan(self, sensors: Sensors, configs: tuple[BeamConfig, ...], old: _Plan | None) -> _Plan:
+        """Return a plan that shares with `old` every beam and watcher that need not change."""
+        watchers: dict[_Outlook, Watcher] = {}
+        beams = []
+        for config in configs:
+            watcher = None
+            if needs_scene(sensors, config):
+                any_elevation = len(sensors.array.axes) == 1 and config.range_m is None
+                outlook = 0.0 if any_elevation else config.elevation_deg, config.range_m, config.track
+                watcher = watchers.get(outlook) or (old.watchers.get(outlook) if old else None)
+                watchers[outlook] = watcher = watcher or Watcher(sensors, *outlook, self._events)
+            same = [beam for beam in old.beams if beam.config == config] if old else []
+            beams.append(same[0] if same else Beam(sensors, config, watcher, self._events))
+        return _Plan(sensors, watchers, beams)
+
+    def _adopt(self, plan: _Plan) -> None:
+        self._plan = plan
+        self._weights[:] = 0
+        new = [beam for beam in plan.beams if not beam.adapted]
+        for beam in new:
+            beam.start()
+        # A new beam need not wait for more input, which it would not get while adaptation is frozen.
+        if new and plan.sensors.select(self._window.covariance).any():
+            self._refresh(new, 0)
+        self._gather()

@@ -1,0 +1,80 @@
+"""The work on sensor-by-sensor matrices that is done on every frame."""
+
+import math
+
+import numpy as np
+
+from rtbf.jit import kernel
+from rtbf.solvers.linalg import cholesky, quadratic
+from rtbf.types import ComplexArray
+
+
+@kernel
+def blend(mean: ComplexArray, keep: float, gram: ComplexArray, scale: float, out: ComplexArray) -> float:
+    """Set `out` to ``keep * mean + scale * gram``, and return the trace of ``scale * gram``."""
+    added = 0.0
+    for i in range(len(mean)):
+        added += scale * gram[i, i].real
+        for j in range(len(mean)):
+            out[i, j] = keep * mean[i, j] + scale * gram[i, j]
+    return added
+
+
+@kernel
+def exceeds(matrix: ComplexArray, floor: float, factor: ComplexArray) -> bool:
+    """Tell whether every eigenvalue is above `floor`, which is positive. `factor` is scratch."""
+    return cholesky(matrix, 1.0 / floor, -1.0, factor) == len(matrix)
+
+
+@kernel
+def load(covariance: ComplexArray, gamma: float, gamma_relative: float, out: ComplexArray) -> None:
+    """Set `out` to ``R + (gamma + gamma_relative ||R||) I``."""
+    square = 0.0
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = value = covariance[i, j]
+            square += value.real * value.real + value.imag * value.imag
+    for i in range(len(out)):
+        out[i, i] += gamma + gamma_relative * math.sqrt(square)
+
+
+@kernel
+def surprise(precision: ComplexArray, covariance: ComplexArray, product: ComplexArray) -> float:
+    """Return ``tr((P R - I)^2)``: how far R, whitened, lies from the identity. `product` is scratch."""
+    np.dot(precision, covariance, product)
+    total = float(len(product))
+    for i in range(len(product)):
+        total -= 2.0 * product[i, i].real
+        for j in range(len(product)):
+            total += (product[i, j] * product[j, i]).real
+    return total
+
+
+@kernel
+def sandwich(
+    base: ComplexArray, gain: ComplexArray, covariance: ComplexArray, product: ComplexArray, out: ComplexArray
+) -> None:
+    """Set `out` to ``base + G R G^H``. `product` is scratch."""
+    n = len(out)
+    np.dot(gain, covariance, out)
+    for i in range(n):
+        for j in range(n):
+            product[i, j] = out[j, i].conjugate()
+    np.dot(gain, product, out)
+    for i in range(n):
+        for j in range(i + 1):
+            value = base[i, j] + 0.5 * (out[i, j] + out[j, i].conjugate())
+            out[i, j], out[j, i] = value, value.conjugate()
+
+
+@kernel
+def match_reference(
+    signal: ComplexArray, cross: ComplexArray, weights: ComplexArray, out: ComplexArray
+) -> None:
+    """Set `out` to ``w (w^H Rs e_ref) / (w^H Rs w)``: the best estimate of the target at the reference."""
+    power = quadratic(signal, weights, out)
+    gain = 0j
+    for i in range(len(weights)):
+        gain += weights[i].conjugate() * cross[i]
+    for i in range(len(weights)):
+        out[i] = weights[i] * (gain * (1.0 / power))

@@ -1,0 +1,128 @@
+"""What problem (14) is given: A, Rs and eta."""
+
+import logging
+import math
+
+import numpy as np
+
+from rtbf.config.beamformer import BeamConfig
+from rtbf.dsp.engine import ETA_CAP
+from rtbf.dsp.iq import kernels
+from rtbf.dsp.iq.fit import Scene, ray_covariance
+from rtbf.dsp.iq.sensors import Sensors, Target
+from rtbf.dsp.iq.sky import Sector
+from rtbf.dsp.iq.watcher import Watcher
+from rtbf.events import Events
+from rtbf.types import ComplexArray
+
+_PAPER_GAMMA = 0.1
+_PAPER_ETA = 0.5
+_EPSILON = 0.3
+_LEAST_GAMMA = 1e-12
+"""As a share of ||R||. Without it, a covariance of fewer snapshots than sensors could not be inverted."""
+_AUTO_ETA = 0.05
+_CAUTIOUS_ETA = 0.3
+_CAUTIOUS_GAMMA = 1e-4
+FEWEST_SENSORS_TO_FIT = 3
+
+
+class Plain:
+    """The sample covariance and the presumed target: the paper's tuning, MVDR and the closed form."""
+
+    def __init__(self, sensors: Sensors, beam: BeamConfig, events: Events) -> None:
+        self.target = target = sensors.presumed(beam)
+        self.loaded = np.eye(len(sensors), dtype=complex)
+        self.eta = self.epsilon = 0.0
+        self.capped = False
+        self._name, self._events = beam.name, events
+        self._gamma, self._gamma_relative = beam.gamma or 0.0, beam.gamma_relative or _LEAST_GAMMA
+        if beam.auto:
+            self._gamma_relative, self.eta = _CAUTIOUS_GAMMA, _CAUTIOUS_ETA * math.sqrt(target.largest)
+        elif beam.method != "mvdr" and beam.gamma is None and beam.gamma_relative is None:
+            self._gamma_relative = _PAPER_GAMMA
+        if beam.method == "closed-form":
+            wanted = _EPSILON * target.largest if beam.epsilon is None else beam.epsilon
+            self.epsilon = self._feasible("epsilon", wanted, target.largest)
+        elif beam.method == "inner-socp" and not beam.auto:
+            wanted = _PAPER_ETA * math.sqrt(target.signal.trace().real) if beam.eta is None else beam.eta
+            self.eta = self._feasible("eta", wanted, math.sqrt(target.largest))
+
+    def update(self, covariance: ComplexArray) -> None:
+        """Bring `loaded`, `target` and `eta` up to date."""
+        kernels.load(covariance, self._gamma, self._gamma_relative, self.loaded)
+
+    def _feasible(self, key: str, wanted: float, limit: float) -> float:
+        if wanted < (1 - 1e-6) * limit:
+            return wanted
+        self.capped = True
+        message = (
+            f'beam "{self._name}": {key} = {wanted:.4g} leaves no feasible point, as it must be below '
+            f"{limit:.4g}; using {ETA_CAP * limit:.4g}"
+        )
+        self._events.count("eta_capped", message, subject=self._name)
+        return ETA_CAP * limit
+
+
+class Fitted:
+    """Rs from the scene's rays inside the beam's sector, and A from everything else."""
+
+    capped = False
+    epsilon = 0.0
+
+    def __init__(self, sensors: Sensors, beam: BeamConfig, watcher: Watcher) -> None:
+        self.target = self._presumed = sensors.presumed(beam)
+        self.loaded, self._base, self._gain, self._modelled, self._product = (
+            np.eye(len(sensors), dtype=complex) for _ in range(5)
+        )
+        self.eta = _AUTO_ETA * math.sqrt(self.target.largest)
+        self._reference = sensors.reference
+        self._sector = Sector(sensors, beam)
+        self._watcher = watcher
+        self._scene: Scene | None = None
+
+    def update(self, covariance: ComplexArray) -> None:
+        """Bring `loaded`, `target` and `eta` up to date."""
+        scene, excess = self._watcher.scene, self._watcher.excess
+        if scene is not None and scene is not self._scene:
+            self._split(scene)
+        if excess is None:
+            kernels.sandwich(self._base, self._gain, covariance, self._product, self.loaded)
+        else:
+            # The split no longer holds. Until the next fit, null whatever cannot be the target.
+            foreign = excess[:, ~self._sector.spans(excess)]
+            np.add(self._modelled, foreign @ foreign.conj().T, out=self.loaded)
+
+    def _split(self, scene: Scene) -> None:
+        self._scene = scene
+        n, ours, responses = len(scene.gains), self._sector.holds(scene.rays), scene.responses
+        wanted = ray_covariance(responses[:, ours], scene.powers[ours])
+        noise = np.eye(n) if scene.warp is None else scene.warp @ scene.warp
+        unwanted = ray_covariance(responses[:, ~ours], scene.powers[~ours]) + noise
+        margin = 0.0 if scene.warp is None else np.eye(n)
+        self._modelled = unwanted + margin
+
+        # Given the model C and the snapshots, the unwanted part is expected to have the covariance
+        # `unwanted + G (R - C) G^H`, where G is its Wiener filter. That follows R between fits. The
+        # correction is shrunk because it also brings back R's own estimation error.
+        wiener = np.linalg.solve(wanted + unwanted, unwanted).conj().T
+        trust = scene.n_snapshots / (scene.n_snapshots + 4 * n)
+        self._base = self._modelled - trust * wiener @ unwanted
+        self._gain = np.ascontiguousarray(math.sqrt(trust / scene.noise) * wiener)
+
+        # The presumed target, at the least power that the fit could have found, stands in for a
+        # source that is too weak or absent.
+        faint = 2 / math.sqrt(scene.n_snapshots * n)
+        signal = wanted + faint * self._presumed.signal * np.outer(scene.gains, scene.gains.conj())
+        if self._reference is None:
+            cross = responses[:, ours] @ scene.powers[ours] + faint * scene.gains * self._presumed.cross
+        else:
+            cross = signal[:, self._reference].copy()
+        self.target = Target(signal, cross)
+        self.eta = _AUTO_ETA * math.sqrt(self.target.largest)
+
+
+def report_no_fit(sensors: Sensors, beam: BeamConfig, events: Events) -> None:
+    """Say why a beam with the default tuning has to do without a fitted scene."""
+    reason = "has a covariance_file" if beam.covariance_file else f"has only {len(sensors)} sensors"
+    message = f'beam "{beam.name}" {reason}, so it adapts to the plain covariance, with a cautious eta'
+    events.count("unfitted_beams", message, subject=beam.name, level=logging.INFO)

@@ -1,0 +1,72 @@
+"""Keeps a fitted scene current, at a bounded cost."""
+
+import math
+
+import numpy as np
+
+from rtbf.dsp.iq import kernels
+from rtbf.dsp.iq.fit import Scene, fit_scene, whitener
+from rtbf.dsp.iq.sensors import Sensors
+from rtbf.dsp.iq.sky import make_sky
+from rtbf.events import Events
+from rtbf.types import ComplexArray
+
+_CORE_SHARE = 0.15
+_BURST_FITS = 24
+_MEMORIES_BETWEEN_FITS = 256
+
+
+class Watcher:
+    """Refits when the covariance has moved by more than chance would move it.
+
+    Fits draw on an allowance that grows with stream time, not with the clock, so that a replay
+    gives what the live run gave.
+    """
+
+    def __init__(
+        self, sensors: Sensors, elevation_deg: float, range_m: float | None, eager: bool, events: Events
+    ) -> None:
+        """An `eager` watcher also refits once a window, to follow sources too weak to surprise it."""
+        self._sky = make_sky(sensors, elevation_deg, range_m)
+        self._events = events
+        self._patience = 1 if eager else _MEMORIES_BETWEEN_FITS
+        n, n_rays = self._sky.rays.shape
+        self._fit_cost_s = 2e-3 + 8e-9 * n * n * (n_rays + 8 * n)
+        self._credit = float(_BURST_FITS)
+        self._precision, self._product = np.zeros((2, n, n), complex)
+        self._threshold = self._n_fitted = self._n_unfitted = 0.0
+        self.scene: Scene | None = None
+        self.excess: ComplexArray | None = None
+        """(n, n_vectors), while a fit is overdue: the scene lacks ``excess excess^H``, in its units."""
+
+    def update(self, measured: ComplexArray, n_snapshots: float, n_new: int, elapsed_s: float) -> None:
+        """Look at the latest covariance, which has taken in `n_new` samples over `elapsed_s`."""
+        self._credit = min(self._credit + _CORE_SHARE * elapsed_s / self._fit_cost_s, _BURST_FITS)
+        self._n_unfitted += n_new
+        self.excess = None
+        if self.scene is None or n_snapshots > 2 * self._n_fitted:
+            self._refit(measured, n_snapshots)
+            return
+        surprised = not kernels.surprise(self._precision, measured, self._product) < self._threshold
+        if self._credit >= 1 and (surprised or self._n_unfitted > self._patience * n_snapshots):
+            self._refit(measured, n_snapshots)
+        elif surprised:
+            self._events.count("scene_fits_deferred")
+            self.excess = _excess(self.scene, measured)
+
+    def _refit(self, measured: ComplexArray, n_snapshots: float) -> None:
+        self._credit = max(self._credit - 1, 0.0)
+        self._n_fitted, self._n_unfitted = n_snapshots, 0
+        self.scene = scene = fit_scene(measured, n_snapshots, self._sky)
+        self._events.count("scene_fits")
+        whiten, n = whitener(scene.covariance), len(measured)
+        self._precision = whiten.conj().T @ whiten / scene.noise
+        # Between two independent windows the surprise is 2 n^2 / T, give or take 3 n / T.
+        self._threshold = (2 * n * n + 12 * n) / scene.n_snapshots + 0.1
+
+
+def _excess(scene: Scene, measured: ComplexArray) -> ComplexArray:
+    whiten = whitener(scene.covariance)
+    values, vectors = np.linalg.eigh(whiten @ measured @ whiten.conj().T / scene.noise)
+    new = values > (1 + math.sqrt(len(values) / scene.n_snapshots)) ** 2 + 0.3
+    return np.asarray(scene.covariance @ whiten.conj().T @ (vectors[:, new] * np.sqrt(values[new] - 1)))

@@ -1,0 +1,130 @@
+"""Recursive estimators of the covariance."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from rtbf.dsp.iq import kernels
+from rtbf.dsp.iq.products import gram
+from rtbf.dsp.setup import Setup
+from rtbf.events import Events
+from rtbf.types import ComplexArray, Samples
+
+# Products in single precision are good to about 1e-7 of a frame's power. They are used while the
+# covariance's least eigenvalue stays above this share of it, and the power within their range.
+_SINGLE_FLOOR = 1e-5
+_SINGLE_RANGE = 1e-24, 1e24
+_LEVEL_DROP = 1e-6
+_FRAMES_TO_BELIEVE_A_DROP = 3
+
+
+class Window(Protocol):
+    covariance: ComplexArray
+    """(n_sensors, n_sensors): the mean of y y^H, unbiased from the first frame."""
+    n_snapshots: float
+    """How many equally weighted snapshots would be as good; 0 while there are none."""
+
+    def add(self, samples: Samples) -> bool:
+        """Take in read-only complex64 `samples`, or return False if they are digital silence."""
+
+
+def make_window(setup: Setup, events: Events) -> Window:
+    if setup.window == "sliding":
+        return SlidingWindow(setup.array.n_sensors, setup.memory_samples)
+    return ExponentialWindow(setup.array.n_sensors, setup.memory_samples, events)
+
+
+class ExponentialWindow:
+    """A frame's weight falls by e for every `memory_samples` that follow it."""
+
+    def __init__(self, n_sensors: int, memory_samples: int, events: Events) -> None:
+        self.covariance, self._next, self._gram, self._factor = np.zeros((4, n_sensors, n_sensors), complex)
+        self.n_snapshots = 0.0
+        self.memory_samples = memory_samples
+        self._events = events
+        self._weight = self._square_weight = self._power = 0.0
+        self._precise = False
+        self._n_quiet = 0
+
+    def add(self, samples: Samples) -> bool:
+        n_new, n_sensors = samples.shape
+        decay = math.exp(-n_new / self.memory_samples)
+        weight = decay * self._weight + n_new
+        keep = decay * self._weight / weight
+        while True:
+            gram(samples, self._gram, self._precise)
+            added = kernels.blend(self.covariance, keep, self._gram, 1 / weight, self._next) / n_sensors
+            power = added * weight / n_new
+            was_precise, self._precise = (
+                self._precise,
+                not (
+                    _SINGLE_RANGE[0] < power < _SINGLE_RANGE[1]
+                    and kernels.exceeds(self._next, _SINGLE_FLOOR * added, self._factor)
+                ),
+            )
+            if was_precise or not self._precise:
+                break
+        if power == 0:
+            return False
+
+        self._n_quiet = self._n_quiet + 1 if power < _LEVEL_DROP * self._power else 0
+        if self._n_quiet == _FRAMES_TO_BELIEVE_A_DROP:
+            self._events.count("level_drops", "the input fell by over 60 dB, so the covariance starts anew")
+            self._weight = self._square_weight = self._power = 0.0
+            return self.add(samples)
+        self.covariance, self._next = self._next, self.covariance
+        self._weight, self._square_weight = weight, decay * decay * self._square_weight + n_new
+        self._power = keep * self._power + added
+        self.n_snapshots = weight * weight / self._square_weight
+        return True
+
+
+class SlidingWindow:
+    """The last `length` snapshots, equally weighted.
+
+    Taking old snapshots away leaves rounding behind. So a second sum only ever adds, and replaces
+    the first each time that the ring has been written over.
+    """
+
+    def __init__(self, n_sensors: int, length: int) -> None:
+        self.covariance, self._sum, self._fresh, self._gram = np.zeros((4, n_sensors, n_sensors), complex)
+        self.n_snapshots = 0.0
+        self._ring = np.zeros((length, n_sensors), np.complex64)
+        self._place = 0
+        self._most_energy = 0.0
+
+    def add(self, samples: Samples) -> bool:
+        if not samples.any():
+            return False
+        length = len(self._ring)
+        samples = samples[-length:]
+        for part in np.split(samples, [length - self._place]):
+            if len(part):
+                self._overwrite(part)
+        self.n_snapshots = min(self.n_snapshots + len(samples), length)
+
+        energy = self._sum.trace().real
+        if energy < _LEVEL_DROP * self._most_energy:
+            # What has just left was so strong that its rounding would bury what remains.
+            self._sum[:] = self._sum_of(self._ring)
+            self._most_energy = energy = self._sum.trace().real
+        np.divide(self._sum, self.n_snapshots, out=self.covariance)
+        return bool(energy > 0)
+
+    def _overwrite(self, samples: Samples) -> None:
+        slot = self._ring[self._place : self._place + len(samples)]
+        self._sum -= self._sum_of(slot)
+        slot[:] = samples
+        self._sum += self._sum_of(slot)
+        self._fresh += self._gram
+        self._place = (self._place + len(samples)) % len(self._ring)
+        if self._place == 0:
+            self._sum[:], self._fresh[:], self._most_energy = self._fresh, 0, 0.0
+        self._most_energy = max(self._most_energy, self._sum.trace().real)
+
+    def _sum_of(self, samples: Samples) -> ComplexArray:
+        view = samples[:]
+        view.setflags(write=False)
+        gram(view, self._gram, precise=True)
+        return self._gram
