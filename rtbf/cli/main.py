@@ -5,6 +5,7 @@ Only the chosen one is imported.
 """
 
 import argparse
+import io
 import logging
 import os
 import signal
@@ -34,6 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Our matrices are small, so BLAS threads only fight ours. This must precede the import of NumPy.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # A beam's or a file's name may have letters that the terminal's encoding lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     logging.basicConfig(format="%(levelname)s %(message)s")
     logging.getLogger("rtbf").setLevel(logging.INFO)
