@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +14,16 @@ METRES_PER = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 # Where several would do, the earlier is the likelier: "0,1 0,2" is two numbers.
 _SEPARATORS = (";", "\t", "|", " ", ",")
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_MEANT_AS_NUMBER = re.compile(r"[+\-\u2212]?(\.?\d\S*|nan|inf)", re.IGNORECASE)
+_SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.IGNORECASE)
 _AXIS = re.compile(
     r"(?:pos(?:ition)?[ _]?)?(x|y|z|east|north|up)(?:[ _-]?(?:pos|position|coord))?(?:\W|_|$)(.*)"
 )
 _AXES = {"x": 0, "y": 1, "z": 2, "east": 0, "north": 1, "up": 2}
 _UNIT_NAMES = {"m": "m|met(er|re)s?", "cm": "cm|centimet(er|re)s?", "mm": "mm|millimet(er|re)s?"}
 _CHANNEL = re.compile(r"ch|chan|channel|index|idx")
-_COMMENT = re.compile(r"(^\s*|\s)(#|%|//)")
+# A spreadsheet's #DIV/0! or #N/A is a cell, not a comment.
+_COMMENT = re.compile(r"(^\s*|\s)(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 
 
 @dataclass(frozen=True)
@@ -51,9 +55,10 @@ def parse_positions(text: str, name: str) -> tuple[RealArray, str | None]:
     header = next((row for row in rows if {0, 1} <= _axis_columns(row).keys()), None)
     # A comment is the header only if it lines up with the table.
     if header is None or (header.comment and len(header.cells) != len(body[-1].cells)):
-        return _without_header(rows, body, name), _units(header, name) if header else None
+        return _without_header(rows, name), _units(header, name) if header else None
     columns = _axis_columns(header)
-    body = _table([row for row in rows if row.line > header.line and row.cells != header.cells], name)
+    below = [row for row in rows if row.line > header.line and row.cells != header.cells]
+    body = _sensor_rows(below, list(columns.values()), name)
     positions = np.zeros((len(body), 3))
     for axis, column in columns.items():
         positions[:, axis] = [_number_at(row, column, name) for row in body]
@@ -99,24 +104,20 @@ def _units(header: _Row, name: str) -> str | None:
     return found[0] if found else None
 
 
-def _table(rows: list[_Row], name: str) -> list[_Row]:
+def _sensor_rows(rows: list[_Row], columns: list[int], name: str) -> list[_Row]:
     """Leave out comments, and the lines of words before and after the numbers."""
     rows = [row for row in rows if not row.comment]
-    lines = [row.line for row in rows if _is_sensor(row)]
+    lines = [row.line for row in rows if _is_sensor(row, columns)]
     if not lines:
         raise InputError(f"{name} has no positions below its header")
-    body = [row for row in rows if lines[0] <= row.line <= lines[-1]]
-    if re.fullmatch(r"(grand )?total|sum|mean|average", body[-1].cells[0].lower().rstrip(":")):
-        body.pop()
-    return body
+    return [row for row in rows if lines[0] <= row.line <= lines[-1]]
 
 
-def _is_sensor(row: _Row) -> bool:
+def _is_sensor(row: _Row, columns: list[int]) -> bool:
     """Whether a line is meant as a sensor's, so that a slip in it is reported rather than skipped."""
-    return (
-        bool(row.numeric)
-        and sum(bool(re.match(r"[+\-\u2212]?\.?\d|nan$|-?inf$", c.lower())) for c in row.cells) > 1
-    )
+    cells = [row.cells[k] for k in columns if k < len(row.cells) and row.cells[k]]
+    n_numbers = sum(bool(_MEANT_AS_NUMBER.fullmatch(cell)) for cell in cells)
+    return n_numbers >= max(len(cells) - 1, 1) and not _SUMMARY.fullmatch(row.cells[0])
 
 
 def _number_at(row: _Row, column: int, name: str) -> float:
@@ -135,23 +136,35 @@ def _channel_order(header: _Row, body: list[_Row]) -> list[int]:
     return list(range(len(body)))
 
 
-def _without_header(rows: list[_Row], numbered: list[_Row], name: str) -> RealArray:
-    # A title with numbers in it has more words than the table's last line has.
-    n_words = len(numbered[-1].cells) - len(numbered[-1].numeric)
-    body = _table([row for row in rows if sum(map(str.isalpha, row.cells)) <= n_words + 1], name)
-    columns = max((row.numeric for row in body), key=len)
+def _without_header(rows: list[_Row], name: str) -> RealArray:
+    shapes = Counter(tuple(row.numeric) for row in rows if len(row.numeric) > 1 and not row.comment)
+    columns = list(max(shapes, key=lambda shape: (shapes[shape], len(shape))))
+    body = _sensor_rows(rows, columns, name)
+    for row in rows:
+        is_header = row.line < body[0].line and len(row.cells) == len(body[0].cells)
+        if is_header and not row.comment and _axis_columns(row):
+            raise InputError(f"{name}, line {row.line}: the header must name both x and y")
+    if body[0].cells == ["", *map(str, range(len(columns) - 1))]:  # What pandas calls unnamed columns.
+        del body[0]
+    for row in body:
+        if any(re.fullmatch(r"0\d+", cell) for cell in row.cells[columns[0] + 1 :]):
+            raise InputError(
+                f"{name}, line {row.line}: decimal commas cannot be told from the commas between columns; "
+                "separate the columns with semicolons"
+            )
+    columns = sorted({k for row in body for k in row.numeric if k >= columns[0]})
     table = np.array([[_number_at(row, column, name) for column in columns] for row in body])
     n_rows, n_columns = table.shape
     counts = n_rows > 1 and table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
+    # As in "Mic 1", "Mic 2".
+    after_one_word = columns[0] > 0 and len({row.cells[columns[0] - 1] for row in body} - {""}) == 1
     if [row.cells[0][:1].lower() for row in body] in (["x", "y"], ["x", "y", "z"]):
         table = table.T
-    elif n_columns == 4 and counts:
+    elif counts and (n_columns == 4 or (n_columns == 3 and after_one_word)):
         table = table[:, 1:]
     elif n_rows <= 3 < n_columns:
         table = table.T
-    elif n_columns > 3 or (
-        n_columns == 3 and counts and np.ptp(table[:, 1:], axis=0).any() and table[:, 2].any()
-    ):
+    elif n_columns > 3 or (n_columns == 3 and counts and np.ptp(table[:, 1:], axis=0).any()):
         raise InputError(
             f"{name}: which of the {n_columns} columns are x, y and z? Name them in a first line"
         )
