@@ -9,7 +9,7 @@ from pathlib import Path
 from rtbf.errors import FormatError, InputError
 from rtbf.events import Events
 from rtbf.formats import heimdall, mat, names, npy, raw, sound, wav
-from rtbf.formats.recording import Hints, Recording, as_iq_pairs, one_after_another, side_by_side
+from rtbf.formats.recording import Hints, Recording, as_iq_pairs, one_after_another, report_damage, side_by_side
 from rtbf.formats.sigmf.reader import read_sigmf
 from rtbf.formats.sigmf.store import DATA, is_sigmf
 
@@ -43,7 +43,13 @@ def _read_parts(paths: Sequence[Path], hints: Hints, events: Events) -> Recordin
     for before, after in pairwise(paths):
         if names.split_part(after)[1] != names.split_part(before)[1] + 1:
             events.count("missing_parts", f"the parts between {before} and {after} are missing")
-    return one_after_another([_read_file(path, hints, events) for path in paths])
+    parts = [_read_file(path, hints, events) for path in paths[:-1]]
+    try:
+        parts.append(_read_file(paths[-1], hints, events))
+    except FormatError as error:
+        # A writer that is killed, or finds the disk full, may have only just created its last part.
+        report_damage(events, paths[-1], f"is left out: {error}")
+    return one_after_another(parts)
 
 
 def _read_channels(paths: Sequence[Path], hints: Hints, events: Events) -> Recording:

@@ -171,7 +171,7 @@ def _stored_chunks(path: Path, header: Header, offset: int, n_samples: int) -> C
     layout = Layout(
         _ENCODINGS[header.bit_depth], offset, header.n_samples, header.n_channels, header.n_samples
     )
-    return layout.chunks(partial(path.open, "rb"), n_samples)
+    return layout.chunks(lambda: path.open("rb"), n_samples)
 
 
 def _frames(path: Path, events: Events) -> Iterator[tuple[Header, int]]:

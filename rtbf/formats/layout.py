@@ -119,7 +119,7 @@ class Layout:
 
     def recording(self, path: Path, sample_rate_hz: float | None = None) -> Recording:
         """Describe a file that holds nothing else of interest."""
-        run = Run(self.n_samples, partial(self.chunks, partial(path.open, "rb")))
+        run = Run(self.n_samples, partial(self.chunks, lambda: path.open("rb")))
         return Recording((path,), self.n_channels, self.encoding.is_complex, [run], sample_rate_hz)
 
 

@@ -18,6 +18,7 @@ from rtbf.errors import FormatError
 from rtbf.events import Events
 from rtbf.formats.layout import Encoding, matrix_layout, stored_channels_first
 from rtbf.formats.recording import Chunks, Hints, Recording, Run
+from rtbf.types import Samples
 
 MAGIC = b"MATLAB"
 _RATE_NAMES = ("fs", "sr", "rate", "samplerate", "samplingrate", "sampleratehz", "samprate")
@@ -90,7 +91,7 @@ def _hdf5_variables(path: Path) -> Iterator[tuple[str, _Variable]]:
             for start in range(0, data.shape[0 if channels_first else 1], n_samples):
                 span = slice(start, start + n_samples)
                 values = data[span] if channels_first else data[:, span].T
-                yield values["real"] + 1j * values["imag"] if values.dtype.names else values.astype(float)
+                yield _complex(values["real"], values["imag"]) if values.dtype.names else values.astype(float)
 
     try:
         with h5py.File(path) as file:
@@ -172,7 +173,7 @@ class _Matrix:
                 real, *imaginary = (
                     part.read(file, start, min(start + n_samples, n_total)) for part in layouts
                 )
-                yield real + 1j * imaginary[0] if imaginary else real
+                yield _complex(real, imaginary[0]) if imaginary else real
 
     @contextmanager
     def _open(self) -> Iterator[tuple[IO[bytes], int]]:
@@ -185,6 +186,12 @@ class _Matrix:
             with tempfile.TemporaryFile() as plain:
                 plain.writelines(_inflated(file, self.path))
                 yield plain, 0
+
+
+def _complex(real: Samples, imaginary: Samples) -> Samples:
+    # What is not finite stays so, and the beamformer counts it.
+    with np.errstate(invalid="ignore"):
+        return np.asarray(real + 1j * imaginary)
 
 
 def _element(file: IO[bytes], position: int, order: str) -> tuple[int, int, int, int]:

@@ -79,8 +79,9 @@ class Writer:
         self._header = self._choose_header(path, events)
         self._files: list[io.FileIO] = []
         with self._failing_cleanly():
-            for name in self.paths:
-                self._files.append(io.FileIO(name, mode))
+            # The metadata comes first, so that samples are never without it.
+            for name in reversed(self.paths):
+                self._files.insert(0, io.FileIO(name, mode))
             _write_at(self._files[0], 0, self._header(0))
             self._captures = None
             if marks_gaps(path):

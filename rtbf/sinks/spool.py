@@ -88,9 +88,12 @@ class Spool:
             self._changed.wait_for(lambda: self._queue or self._closing)
             if not self._queue:
                 return False
-            block, names = self._queue.popleft()
+            # It stays queued until it is written, so that `close` counts it if the disk is stuck.
+            block, names = self._queue[0]
         self._sink.write(block, names)
         with self._changed:
+            if self._queue:
+                self._queue.popleft()
             self._n_bytes -= block.samples.nbytes + _BLOCK_OVERHEAD_BYTES
             self._changed.notify_all()
         return True

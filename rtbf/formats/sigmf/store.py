@@ -1,5 +1,6 @@
 """Where the files of a SigMF recording are: in a folder or in an archive."""
 
+import gzip
 import lzma
 import re
 import tarfile
@@ -9,15 +10,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, Self
 
 from rtbf.errors import FormatError
-from rtbf.limits import MAX_CHANNELS, MAX_TEXT_BYTES
+from rtbf.limits import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_TEXT_BYTES
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVE = re.compile(r"\.sigmf(\.gz|\.xz|\.zip)?$", re.IGNORECASE)
 _MAX_MEMBERS = 4 * MAX_CHANNELS
-_CORRUPT = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError)
+# zipfile raises RuntimeError for a member that is encrypted, or compressed in an unknown way.
+_CORRUPT_ZIP = (zipfile.BadZipFile, RuntimeError, UnicodeError)
+_CORRUPT = (*_CORRUPT_ZIP, tarfile.TarError, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
 
 
 class Folder:
@@ -48,15 +51,25 @@ class Folder:
 
     def read(self, name: str) -> bytes:
         """Return a metadata file whole."""
-        if self.size(name) > MAX_TEXT_BYTES:
+        if (n_bytes := self.size(name)) > MAX_TEXT_BYTES:
             raise FormatError(f"{self.label(name)} is over the limit of {MAX_TEXT_BYTES >> 20} MiB")
         with self.open(name) as file:
-            return file.read(MAX_TEXT_BYTES)
+            return file.read(n_bytes)
 
     def _has(self, name: str) -> bool:
         with suppress(OSError, ValueError):
             return self.path(name).is_file()
         return False
+
+
+class _TarMember(tarfile.TarInfo):
+    @classmethod
+    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> Self:
+        member = super().frombuf(buf, encoding, errors)
+        # tarfile reads a long name or an extended header whole, whatever size it claims.
+        if member.size < 0 or (not member.isfile() and member.size > MAX_HEADER_BYTES):
+            raise tarfile.TarError(f"a header claims to have {member.size} bytes")
+        return member
 
 
 class Archive(Folder):
@@ -71,7 +84,7 @@ class Archive(Folder):
                     self._members = {member.filename: member for member in zipped.infolist()}
             else:
                 # The members before the end of an archive that is cut short are still of use.
-                with tarfile.open(path) as tar, suppress(tarfile.ReadError):
+                with tarfile.open(path, tarinfo=_TarMember) as tar, suppress(tarfile.ReadError):
                     for member in islice(tar, _MAX_MEMBERS):
                         if member.isfile():
                             self._members[str(PurePosixPath(member.name))] = member
