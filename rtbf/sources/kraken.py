@@ -18,6 +18,7 @@ from rtbf.stream import Block, StreamInfo
 _LOG = logging.getLogger("rtbf")
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 5.0
 _CONNECT_S = 1.0
+_GOODBYE_S = 0.6
 _BLOCK_SAMPLES = 1 << 15
 
 
@@ -57,9 +58,19 @@ class KrakenSource:
         return block
 
     def close(self) -> None:
+        # The server does not guard against SIGPIPE, so it is left to finish the frame that was asked for.
         if self._socket is not None:
+            deadline_s = time.monotonic() + _GOODBYE_S
             with suppress(OSError):
-                self._socket.send(b"q")
+                self._socket.shutdown(socket.SHUT_WR)
+                while (left_s := deadline_s - time.monotonic()) > 0:
+                    self._socket.settimeout(left_s)
+                    if not self._socket.recv(1 << 20):
+                        break
+        self._disconnect()
+
+    def _disconnect(self) -> None:
+        if self._socket is not None:
             self._socket.close()
             self._socket = None
 
@@ -111,6 +122,6 @@ class KrakenSource:
 
     def _give_up(self, event: str, message: str) -> None:
         self._events.count(event, message)
-        self.close()
+        self._disconnect()
         self._retry_at_s = time.monotonic() + self._retry_s
         self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
