@@ -62,7 +62,7 @@ class Playback:
             n_dropped += len(samples) - self._ring.room
         self._ring.put(samples[: self._ring.room, None])
         if n_dropped:
-            message = "samples arrive faster than the sound card plays them; dropping some"
+            message = "dropping what the sound card cannot play in time (a file needs realtime)"
             self._events.count("soundcard_dropped_samples", message, n_dropped)
 
     def take(self, out: Samples, underflowed: bool = False) -> None:
