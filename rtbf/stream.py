@@ -25,6 +25,8 @@ class Block:
     """False for samples that are to be beamformed but not learned from."""
     gap_cause: str | None = None
     """Why samples are missing before this block, where the source knows."""
+    refresh_every: int | None = None
+    """In recorded input: the daemon's `Beamformer.refresh_every` here, which replay repeats."""
 
     @property
     def end(self) -> int:

@@ -45,6 +45,7 @@ class Run:
     stream: str | None = None
     adapt: bool = True
     gap_cause: str | None = None
+    refresh_every: int | None = None
 
     def blocks(self, n_samples: int, rate_hz: float | None) -> Generator[Block, None, None]:
         done = 0
@@ -52,8 +53,17 @@ class Run:
             time_ns = None if done else self.time_ns
             if self.time_ns is not None and rate_hz:
                 time_ns = self.time_ns + round(done * 1e9 / rate_hz)
-            index, cause = self.index + done, None if done else self.gap_cause
-            yield Block(index, samples, rate_hz, self.carrier_hz, time_ns, self.stream, self.adapt, cause)
+            yield Block(
+                self.index + done,
+                samples,
+                rate_hz,
+                self.carrier_hz,
+                time_ns,
+                self.stream,
+                self.adapt,
+                None if done else self.gap_cause,
+                self.refresh_every,
+            )
             done += len(samples)
 
 

@@ -42,20 +42,20 @@ class KrakenSource:
 
     def read(self, timeout_s: float) -> Block | None:
         deadline_s = time.monotonic() + timeout_s
-        while (block := next(self._blocks, None)) is None:
-            wait_s = max(deadline_s - time.monotonic(), 0.001)
+        while True:
+            block = next(self._blocks, None)
             try:
-                if self._socket is None:
-                    self._connect(wait_s)
-                else:
-                    self._receive(self._socket, wait_s)
+                if block is None:
+                    self._advance(max(deadline_s - time.monotonic(), 0))
+                elif self._socket is not None and not self._is_whole:
+                    # A frame outgrows the socket's buffer, so it is taken in while the last is handed out.
+                    self._receive(self._socket, 0)
             except FormatError as error:
                 self._give_up("kraken_malformed_frames", f"{self._name}: {error}")
             except (OSError, UnicodeError) as error:
                 self._lose_connection(getattr(error, "strerror", None) or str(error))
-            if time.monotonic() >= deadline_s:
-                return next(self._blocks, None)
-        return block
+            if block is not None or time.monotonic() >= deadline_s:
+                return block or next(self._blocks, None)
 
     def close(self) -> None:
         # The server does not guard against SIGPIPE, so it is left to finish the frame that was asked for.
@@ -74,14 +74,24 @@ class KrakenSource:
             self._socket.close()
             self._socket = None
 
+    @property
+    def _is_whole(self) -> bool:
+        return self._header is not None and self._n_received == len(self._buffer)
+
+    def _advance(self, wait_s: float) -> None:
+        if self._socket is None:
+            self._connect(wait_s)
+        elif self._header is not None and self._is_whole:
+            self._hand_out(self._header, self._socket)
+        else:
+            self._receive(self._socket, wait_s)
+
     def _connect(self, wait_s: float) -> None:
         if (early_s := self._retry_at_s - time.monotonic()) > 0:
             time.sleep(min(early_s, wait_s))
             return
         self._socket = socket.create_connection((self._config.host, self._config.port), _CONNECT_S)
-        self._socket.sendall(b"streaming")
-        self._heard_s = time.monotonic()
-        self._expect(None)
+        self._request(self._socket, b"streaming")
         _LOG.info("connected to %s", self._name)
 
     def _expect(self, header: Header | None) -> None:
@@ -94,7 +104,7 @@ class KrakenSource:
         connection.settimeout(wait_s)
         try:
             n_bytes = connection.recv_into(self._buffer[self._n_received :].data)
-        except TimeoutError:
+        except (TimeoutError, BlockingIOError):
             if time.monotonic() - self._heard_s < self._config.timeout_s:
                 return
             raise TimeoutError(f"nothing came for {self._config.timeout_s:g} s") from None
@@ -106,12 +116,17 @@ class KrakenSource:
             self._expect(parse_header(self._buffer.tobytes()))
         elif self._header is None and self._n_received >= len(MAGIC):
             check_magic(self._buffer[: len(MAGIC)].tobytes())
-        if self._header is not None and self._n_received == len(self._buffer):
-            if run := self._timeline.place(self._header, partial(self._header.chunks, self._buffer)):
-                self._blocks = run.blocks(_BLOCK_SAMPLES, float(self._header.sample_rate_hz) or None)
-            self._retry_s = _FIRST_RETRY_S
-            self._expect(None)
-            connection.sendall(b"IQDownload")
+
+    def _hand_out(self, header: Header, connection: socket.socket) -> None:
+        if run := self._timeline.place(header, partial(header.chunks, self._buffer)):
+            self._blocks = run.blocks(_BLOCK_SAMPLES, float(header.sample_rate_hz) or None)
+        self._retry_s = _FIRST_RETRY_S
+        self._request(connection, b"IQDownload")
+
+    def _request(self, connection: socket.socket, word: bytes) -> None:
+        self._heard_s = time.monotonic()
+        self._expect(None)
+        connection.sendall(word)
 
     def _lose_connection(self, reason: str) -> None:
         if self._socket is None:

@@ -11,7 +11,7 @@ from rtbf.limits import MAX_CHANNELS
 from rtbf.text import decode_text
 
 EXTENSION = {"name": "rtbf", "version": "1.0.0", "optional": True}
-"""Ours: the capture keys rtbf:stream, rtbf:adapt and rtbf:gap_cause, and the global rtbf:beams."""
+"""Ours: the global rtbf:beams, and the keys of `Capture` that start with rtbf."""
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 _Natural = Annotated[int, Field(ge=0, lt=1 << 64)]
@@ -72,6 +72,7 @@ class Capture(_Object):
     stream: str | None = Field(None, alias="rtbf:stream")
     adapt: bool = Field(True, alias="rtbf:adapt")
     gap_cause: str | None = Field(None, alias="rtbf:gap_cause", max_length=64)
+    refresh_every: int = Field(1, alias="rtbf:refresh_every", ge=1, le=1 << 20)
 
     @property
     def time_ns(self) -> int | None:

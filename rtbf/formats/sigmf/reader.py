@@ -105,6 +105,7 @@ def _recording(store: Folder, name: str, metadata: Metadata, events: Events) -> 
             stream=capture.stream if ours else f"sigmf-{n_restarts}",
             adapt=capture.adapt and capture.calibration is None,
             gap_cause=capture.gap_cause,
+            refresh_every=capture.refresh_every if ours else None,
         )
         runs += [run] if run.n_samples else []
         if whole is not layout:

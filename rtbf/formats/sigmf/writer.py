@@ -16,7 +16,7 @@ _END = b"\n  ]\n}\n"
 
 
 class CaptureLog:
-    """Starts a capture at every gap, restart, retune and change of `Block.adapt`.
+    """Starts a capture at every gap, restart and retune, and wherever adaptation changes.
 
     `replace_end(position, old, new)` stores the text.
     """
@@ -45,7 +45,7 @@ class CaptureLog:
     def note(self, block: Block, sample_start: int) -> None:
         """Take note of a block that is about to be written at `sample_start`."""
         self._carrier_hz = block.carrier_hz or self._carrier_hz
-        state = block.stream, block.adapt, self._carrier_hz
+        state = block.stream, block.adapt, block.refresh_every, self._carrier_hz
         if (block.index, *state) != self._continuation:
             capture = {
                 "core:sample_start": sample_start,
@@ -55,6 +55,7 @@ class CaptureLog:
                 "rtbf:stream": block.stream,
                 "rtbf:adapt": None if block.adapt else False,
                 "rtbf:gap_cause": block.gap_cause,
+                "rtbf:refresh_every": None if block.refresh_every == 1 else block.refresh_every,
             }
             entry = f"{',' if self.n_captures else ''}\n    {json.dumps(_stated(capture))}".encode()
             self._replace_end(self._position, _END, entry + _END)
