@@ -12,6 +12,7 @@ from rtbf.config.base import BrokenRule, ConfigPath, Count, Positive, Table
 
 FEED_ADDRESS = "tcp://127.0.0.1:5555"
 BEAM_ADDRESS = "tcp://127.0.0.1:5556"
+TELEMETRY_ADDRESS = "tcp://127.0.0.1:5557"
 _MAX_IPC_BYTES = 103  # macOS; Linux allows 107.
 _TCP = re.compile(r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5}|\*)")
 _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
@@ -105,6 +106,7 @@ class ZmqSourceConfig(StreamSocketConfig):
     max_message_bytes: Annotated[_Bytes, Field(le=limits.MAX_MESSAGE_BYTES)] = limits.MAX_MESSAGE_BYTES
     queue_bytes: _Bytes = 128 << 20
     queue_s: Positive = 2.0
+    stall_s: Positive = 2.0
 
 
 class ZmqSinkConfig(StreamSocketConfig):

@@ -11,6 +11,7 @@ from rtbf.config.load import parse_table
 from rtbf.config.model import Config
 from rtbf.daemon.pipeline import Pipeline, stand_in
 from rtbf.dsp.beamformer import Beamformer
+from rtbf.dsp.setup import make_setup
 from rtbf.errors import ConfigError
 
 VERSION = 1
@@ -74,6 +75,8 @@ def prepare(command: Command, config: Config, load: Callable[[], Config] | None)
     if command.command in ("freeze", "resume", "reset"):
         return lambda pipeline: _set_adaptation(pipeline.beamformer, command.command)
     changed = _reloaded(config, load) if command.command == "reload" else _edited(config, command)
+    # A file that is slow to read, or wrong, shows here and not in the loop.
+    make_setup(stand_in(changed))
     # A general solver takes seconds to import and to refuse constraints, which the loop cannot spare.
     if slow := [beam for beam in changed.beam if beam.backend != "native" and beam not in config.beam]:
         Beamformer(stand_in(changed.model_copy(update={"beam": slow})))

@@ -1,6 +1,7 @@
 """What other threads may ask of the processing loop. They wait for it; it never waits for them."""
 
 import contextlib
+import logging
 import threading
 import time
 from collections import deque
@@ -43,6 +44,7 @@ class Controls:
         self._request_lock, self._view_lock = threading.Lock(), threading.Lock()
         self._view: tuple[float, RealArray, View] | None = None
         self._turned_at = time.monotonic()
+        self._closed = False
         self._snapshot = measure()
 
     def status(self) -> dict[str, Any]:
@@ -81,6 +83,11 @@ class Controls:
         except (InputError, RunError, TimeoutError) as error:
             self._events.count("refused_commands", f"refused a command: {error}")
             return commands.refusal(str(error))
+        except Exception as error:
+            # This thread changes nothing itself, so the beams are sound and may carry on.
+            logging.getLogger("rtbf").exception("failed on a command")
+            self._events.count("refused_commands")
+            return commands.refusal(f"the daemon failed on this command: {error!r}")
 
     def view(self, azimuth_deg: RealArray) -> View:
         """Return the setup, the weights and the spatial spectrum as they were between two frames.
@@ -116,6 +123,15 @@ class Controls:
                     future.set_exception(RunError("the daemon failed on this command, and is stopping"))
                     raise
 
+    def close(self) -> None:
+        """For the loop, as it ends: send away those who wait, and those who come later."""
+        self._closed = True
+        with contextlib.suppress(IndexError):
+            while True:
+                _, future = self._jobs.popleft()
+                if future.set_running_or_notify_cancel():
+                    future.set_exception(TimeoutError("the daemon is stopping"))
+
     def renew(self) -> dict[str, Any]:
         """For the loop: take a new snapshot, and return the status."""
         self._snapshot = self._measure()
@@ -145,6 +161,8 @@ class Controls:
     def _in_loop(self, job: Callable[[], _Result], patience_s: float) -> _Result:
         future: Future[_Result] = Future()
         self._jobs.append(entry := (job, future))
+        if self._closed:
+            self.close()
         try:
             return future.result(patience_s)
         except TimeoutError:

@@ -61,6 +61,10 @@ class Pipeline:
             )
         return StreamInfo(self.config.signal.kind, len(self.config.beam), rate_hz, carrier_hz)
 
+    @property
+    def is_settled(self) -> bool:
+        return self._stated is not None
+
     def push(self, block: Block) -> None:
         """Take the source's next block. One that does not fit the array or the rate is counted as lost.
 
@@ -70,11 +74,15 @@ class Pipeline:
         if not len(block.samples):
             return
         if misfit := self._misfit(block):
-            self._sequencer.reject(block, *misfit)
+            self.reject(block, *misfit)
             return
         if self._stated is None:
             self.settle(StreamInfo(sample_rate_hz=block.sample_rate_hz, carrier_hz=block.carrier_hz))
         self._take(self._sequencer.push(block))
+
+    def reject(self, block: Block, cause: str, message: str) -> None:
+        """Count the source's next block as lost instead."""
+        self._sequencer.reject(block, cause, message)
 
     def pause(self) -> None:
         """Say that a live feed has gone quiet. Unlike `finish`, this leaves the frames as they are."""
@@ -140,7 +148,12 @@ class Pipeline:
             if join == "start":
                 self._stream, self._clock = secrets.token_hex(6), None
             if block.carrier_hz and block.carrier_hz != self.carrier_hz:
-                self._retune(block.carrier_hz)
+                try:
+                    self._retune(block.carrier_hz)
+                except ConfigError as error:
+                    message = f"cannot follow the feed to {block.carrier_hz:.10g} Hz: {error}"
+                    self._events.lose("wrong_carrier", len(block.samples), message)
+                    continue
             self.sample_rate_hz = self.sample_rate_hz or block.sample_rate_hz
             if block.time_ns is not None:
                 self._clock = block.index, block.time_ns

@@ -25,7 +25,7 @@ _SUPPOSED_RATE_HZ = {"audio": 48e3, "iq": 1e6}
 def preflight(config: Config) -> tuple[Config, list[str]]:
     """Raise `InputError`, or return `config` with a rate and carrier, and notes on what was supposed."""
     config = _with_source(config)
-    _check_outputs(config)
+    check_outputs(config)
     for table in (config.source, *config.sink, config.control, config.telemetry):
         if isinstance(table, SocketConfig) and table.key_file:
             read_key_file(table.key_file)
@@ -59,7 +59,7 @@ def _with_source(config: Config) -> Config:
     return config
 
 
-def _check_outputs(config: Config) -> None:
+def check_outputs(config: Config) -> None:
     names = [beam.name for beam in config.beam]
     files = [config.record.path] if config.record else []
     for i, sink in enumerate(config.sink):

@@ -13,6 +13,8 @@ from rtbf.errors import FormatError
 from rtbf.stream import Block
 
 VERSION = 1
+STATUS_TOPIC = b"status/"
+"""On the telemetry socket, where it is followed by one frame of JSON."""
 MAX_INDEX = (1 << 63) - 1
 _DTYPES = {name: np.dtype(name).newbyteorder("<") for name in get_args(SampleType)}
 _NAMES = {dtype: name for name, dtype in _DTYPES.items()}

@@ -1,6 +1,7 @@
 """Beams, or a whole feed, out to a ZeroMQ socket, in rtbf's format or GNU Radio's."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -68,7 +69,12 @@ class ZmqSink:
         self._endpoint.close(None if self._table.pattern == "pushpull" else 4 * _LINGER_S)
 
     def close(self) -> None:
-        self._endpoint.close(_LINGER_S)
+        lossless, began = self._table.pattern == "pushpull", time.monotonic()
+        linger_s = 3 * _LINGER_S if lossless else _LINGER_S
+        self._endpoint.close(linger_s)
+        # ZeroMQ does not say what it had to drop. Only the time that it took shows that it did.
+        if lossless and time.monotonic() - began > 0.98 * linger_s:
+            self._events.count("abandoned_queues", f"the reader of {self.address} left samples unread")
 
     def _fixed_columns(self, samples: Samples, names: Sequence[str]) -> Samples:
         """A flowgraph's vector length cannot change, so the beams that it began with keep their places."""

@@ -26,6 +26,7 @@ class ZmqSource:
         """`expected` supplies what GNU Radio's messages and `table` leave unsaid."""
         self.info = StreamInfo()
         self.lossless = table.pattern == "pushpull"
+        self.stall_s = table.stall_s
         self.arrived_at = 0.0
         """When the block last read was taken from the socket, by `time.monotonic`."""
         self._table, self._events = table, events

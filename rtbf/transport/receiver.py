@@ -9,11 +9,10 @@ from zmq.utils.monitor import parse_monitor_message
 
 from rtbf.config.sockets import FEED_ADDRESS, ZmqSourceConfig
 from rtbf.events import Events
-from rtbf.transport.endpoint import Endpoint
+from rtbf.transport.endpoint import HANDSHAKE_FAILED, Endpoint
 
-_HANDSHAKE_FAILED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 _WATCHED = (
-    zmq.EVENT_HANDSHAKE_SUCCEEDED | _HANDSHAKE_FAILED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+    zmq.EVENT_HANDSHAKE_SUCCEEDED | HANDSHAKE_FAILED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
 )
 _MAX_FRAMES = 8
 _QUEUE_MESSAGES = range(4, 1001)

@@ -1,0 +1,190 @@
+"""Show what a ZeroMQ socket carries, once a second for each topic, or record one topic.
+
+It reads a feed, a daemon's beams or its telemetry. On a PUSH socket it takes messages from other readers.
+"""
+
+import argparse
+import json
+import logging
+import math
+import time
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from rtbf.config.load import parse_table
+from rtbf.config.sockets import BEAM_ADDRESS, SampleType, ZmqSourceConfig
+from rtbf.daemon.sequence import Sequencer
+from rtbf.errors import FormatError, InputError, RunError
+from rtbf.events import Events
+from rtbf.formats import native
+from rtbf.formats.writer import check_format
+from rtbf.sinks.file import open_writer
+from rtbf.sources.zmq import make_decoder
+from rtbf.stream import Block, Sink, StreamInfo
+from rtbf.transport.receiver import Receiver
+
+_LOG = logging.getLogger("rtbf")
+_REPORT_S = 1.0
+_WAIT_S = 0.1
+_MAX_TOPICS = 256
+_SOCKET_KEYS = (
+    "format",
+    "pattern",
+    "topic",
+    "pass_tags",
+    "n_channels",
+    "vlen",
+    "dtype",
+    "key_file",
+    "server_key",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("address", nargs="?", default=BEAM_ADDRESS, metavar="ADDRESS", help=f"by default {BEAM_ADDRESS}")
+    add("--bind", action="store_true", help="bind ADDRESS, for a sender that connects")
+    add("--pattern", choices=("pubsub", "pushpull"))
+    add("--topic", metavar="PREFIX", help='only topics that begin so; a beam\'s is "NAME/"')
+    add(
+        "--duration", type=float, default=math.inf, metavar="S", help="stop this long after the first message"
+    )
+    add("-o", "--output", type=Path, metavar="FILE", help="record to a .wav, .npy, .sigmf-meta or .raw file")
+    add("--sample-rate", type=float, metavar="HZ", help="where the messages do not state it")
+    add("--key-file", type=Path, metavar="FILE", help="this client's CURVE key pair")
+    add("--server-key", metavar="KEY", help="the sender's public key")
+    add = parser.add_argument_group("for GNU Radio, whose messages do not describe themselves").add_argument
+    add("--format", choices=("rtbf", "gnuradio"))
+    add("--n-channels", type=int, metavar="N", help="by default, --vlen or 1")
+    add("--vlen", type=int, metavar="N", help="by default, the number of channels")
+    add("--dtype", choices=get_args(SampleType), help="by default complex64")
+    add("--pass-tags", action="store_true", default=None)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not arguments.duration > 0:
+        raise InputError(f"--duration {arguments.duration:g}: must be above 0")
+    if arguments.sample_rate is not None and not 0 < arguments.sample_rate < math.inf:
+        raise InputError(f"--sample-rate {arguments.sample_rate:g}: must be above 0")
+    if arguments.output:
+        check_format(arguments.output, StreamInfo())
+    given = {key: value for key in _SOCKET_KEYS if (value := getattr(arguments, key)) is not None}
+    place = {"bind" if arguments.bind else "connect": arguments.address}
+    table, events = parse_table(ZmqSourceConfig, {"kind": "zmq"} | place | given), Events()
+    with ExitStack() as stack:
+        receiver = stack.enter_context(closing(Receiver(table, events)))
+        listener = stack.enter_context(
+            closing(_Listener(table, arguments.output, arguments.sample_rate, events))
+        )
+        _LOG.info("listening on %s", receiver.address)
+        end, report_due = math.inf, time.monotonic() + _REPORT_S
+        while (now := time.monotonic()) < end:
+            if (frames := receiver.receive(_WAIT_S)) is not None:
+                listener.take(frames)
+                end = min(end, time.monotonic() + arguments.duration)
+            if now >= report_due:
+                report_due = now + _REPORT_S
+                listener.report()
+    return 0
+
+
+class _Topic:
+    """What has come on one topic since the last report."""
+
+    def __init__(self) -> None:
+        self.events = Events()
+        self.sequencer = Sequencer(self.events)
+        self._latest: Block | None = None
+        self._n_messages = self._n_samples = 0
+        self._energy = 0.0
+
+    def add(self, block: Block) -> None:
+        self._latest = block
+        self._n_messages += 1
+        self._n_samples += len(block.samples)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._energy += (
+                float(np.square(np.abs(block.samples), dtype=float).sum()) / block.samples.shape[1]
+            )
+
+    def report(self) -> str | None:
+        if self._latest is None or not self._n_messages:
+            return None
+        block, power = self._latest, self._energy / self._n_samples
+        rate = f" at {block.sample_rate_hz:.10g} Hz" if block.sample_rate_hz else ""
+        level = f"{10 * math.log10(power):.1f} dB" if power else "silent"
+        line = (
+            f"{block.samples.shape[1]} x {block.samples.dtype}{rate}, index {block.index}, "
+            f"{self._n_samples:,} samples in {self._n_messages} messages, {level}, "
+            f"{sum(self.events.lost.values()):,} lost"
+        )
+        self._n_messages, self._n_samples, self._energy = 0, 0, 0.0
+        return line
+
+
+class _Listener:
+    def __init__(
+        self, table: ZmqSourceConfig, path: Path | None, rate_hz: float | None, events: Events
+    ) -> None:
+        self._path, self._rate_hz, self._events = path, rate_hz, events
+        self._prefix = table.topic.encode()
+        self._decoder = make_decoder(table, StreamInfo(None, table.vlen or 1, rate_hz), events)
+        self._topics: dict[str, _Topic] = {}
+        self._writer: Sink | None = None
+        self._recorded: tuple[str, int, np.dtype[np.generic]] | None = None
+
+    def take(self, frames: list[memoryview]) -> None:
+        topic = bytes(frames[0][:255]) if len(frames) > 1 else b""
+        if not topic.startswith(self._prefix):
+            return
+        # A topic is a stranger's bytes, so control characters must not reach the terminal.
+        name = repr(topic.decode(errors="replace"))[1:-1] or "-"
+        try:
+            if self._decoder is None and topic == native.STATUS_TOPIC and len(frames) == 2:
+                print(name, json.dumps(native.parse_json_object(frames[1], "the status")), flush=True)
+            elif len(
+                (block := self._decoder.decode(frames) if self._decoder else native.decode(frames)).samples
+            ):
+                self._take_block(name, block)
+        except FormatError as error:
+            self._events.count("malformed_messages", f"skipped a message: {error}")
+
+    def report(self) -> None:
+        for name, topic in self._topics.items():
+            if line := topic.report():
+                print(f"{name:<12} {line}", flush=True)
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+        self.report()
+
+    def _take_block(self, name: str, block: Block) -> None:
+        if name not in self._topics:
+            if len(self._topics) == _MAX_TOPICS:
+                raise FormatError(f"there are over {_MAX_TOPICS} topics; choose among them with --topic")
+            self._topics[name] = _Topic()
+        topic = self._topics[name]
+        topic.add(block)
+        # Weights are not a stream of samples: their index only says from when they hold.
+        if not name.startswith("weights/") or name.count("/") < 2:
+            for placed, _ in topic.sequencer.push(block):
+                if self._path is not None:
+                    self._record(self._path, name, placed)
+
+    def _record(self, path: Path, name: str, block: Block) -> None:
+        block = replace(block, sample_rate_hz=block.sample_rate_hz or self._rate_hz)
+        form = name, block.samples.shape[1], block.samples.dtype
+        if self._writer is None:
+            is_iq = block.samples.dtype.kind == "c"
+            info = StreamInfo("iq" if is_iq else "audio", form[1], block.sample_rate_hz, block.carrier_hz)
+            self._writer, self._recorded = open_writer(path, info, self._events), form
+            _LOG.info("recording the topic %s to %s", name, path)
+        if form == self._recorded:
+            self._writer.write(block, ())
+        elif self._recorded and name == self._recorded[0]:
+            raise RunError(f"the samples on {name} changed their type or channel count; {path} ends there")

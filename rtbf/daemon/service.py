@@ -1,0 +1,158 @@
+"""A daemon's life: open and compile everything, say that it is ready, run the loop, and close."""
+
+import gc
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any
+
+from rtbf.config.daemon import ControlConfig
+from rtbf.config.load import with_stream
+from rtbf.config.model import Config
+from rtbf.daemon.control_socket import ControlSocket
+from rtbf.daemon.controls import Controls
+from rtbf.daemon.gauges import Levels
+from rtbf.daemon.loop import Loop
+from rtbf.daemon.pipeline import Pipeline, missing_keys
+from rtbf.daemon.preflight import check_outputs
+from rtbf.daemon.telemetry import Telemetry
+from rtbf.errors import ConfigError
+from rtbf.events import Events
+from rtbf.sinks.open import open_sink
+from rtbf.sinks.zmq import ZmqSink
+from rtbf.sources.open import expected_input, open_source
+from rtbf.sources.zmq import ZmqSource
+from rtbf.stream import Sink, Source
+
+_LOG = logging.getLogger("rtbf")
+
+
+class Service:
+    """`run` takes one thread for as long as the daemon lives. Any other may set `stop` or use `controls`."""
+
+    def __init__(self, config: Config, name: str, load: Callable[[], Config] | None = None) -> None:
+        """`name` is that of the default control socket. `load` reads the configuration anew."""
+        self.stop = threading.Event()
+        self.controls: Controls | None = None
+        """None until the daemon is ready."""
+        self.events = Events()
+        self._config, self._name, self._load = config, name, load
+        self._closers: list[Callable[[], None]] = []
+
+    def run(self) -> None:
+        with ExitStack() as stack:
+            stack.callback(_call_at_once, self._closers)
+            loop, sockets = self._open()
+            # Or else the collector would walk all that numba and the imports left, in mid-stream.
+            gc.freeze()
+            self.controls = loop.controls
+            listing = "; ".join(f"{role} {_joined(where)}" for role, where in loop.addresses.items() if where)
+            _LOG.info("ready: %s", listing, extra={"event": "ready", "addresses": loop.addresses})
+            with closing(loop.controls):
+                loop.run()
+            if not self.stop.is_set():
+                _call_at_once([sink.drain for sink in sockets])
+
+    def _open(self) -> tuple[Loop, list[ZmqSink]]:
+        config, levels = self._config, Levels()
+        check_outputs(config)
+        # A subscriber that connected before the kernels are compiled would start with a stale backlog.
+        table = config.source
+        is_socket = table is not None and table.kind == "zmq"
+        source = None if is_socket else self._open_source()
+        lossless = source.lossless if source else getattr(table, "pattern", None) == "pushpull"
+        sinks: list[Sink] = [levels]
+        pipeline = self._make_pipeline(source, sinks, lossless)
+        for output in config.sink:
+            sinks.append(open_sink(output, pipeline.output_info, self.events, lossless=lossless))
+            self._closers.append(sinks[-1].close)
+        _LOG.info("loading the kernels; the first start compiles them", extra={"event": "starting"})
+        pipeline.beamformer.compile_kernels()
+        source = source or self._open_source()
+
+        loop = Loop(pipeline, source, levels, self.events, self.stop, self._load)
+        sockets = [sink for sink in sinks if isinstance(sink, ZmqSink)]
+        for sink in sockets:
+            sink.keep_waiting = loop.keep_waiting
+        loop.addresses["source"] = _place(source, table)
+        loop.addresses["sinks"] = list(map(_place, sinks[1:], config.sink))
+        self._open_doors(loop, pipeline)
+        return loop, sockets
+
+    def _open_source(self) -> Source:
+        source = open_source(self._config, self.events)
+        self._closers.append(source.close)
+        return source
+
+    def _make_pipeline(self, source: Source | None, sinks: list[Sink], lossless: bool) -> Pipeline:
+        config, table = self._config, self._config.source
+        known = with_stream(config, source.info, "the source") if source else config
+        recorder = None
+        if config.record:
+            from rtbf.sinks.file import InputRecorder
+
+            info = replace(expected_input(known), n_channels=None)
+            recorder = InputRecorder(config.record, info, self.events, lossless=lossless)
+            self._closers.append(recorder.close)
+        pipeline = Pipeline(config, sinks, self.events, recorder)
+        if source is not None and source.info.n_channels:
+            pipeline.beamformer.setup.array.check_channels(source.info.n_channels, "the source")
+            pipeline.settle(source.info)
+        elif table is not None and table.kind == "zmq" and table.format == "gnuradio" and not table.pass_tags:
+            for key in missing_keys(config):
+                raise ConfigError(f"signal.{key}: is required, because GNU Radio's messages do not state it")
+        return pipeline
+
+    def _open_doors(self, loop: Loop, pipeline: Pipeline) -> None:
+        """Open the telemetry, the control socket and the monitor."""
+        config, control = self._config, None
+        if config.telemetry:
+            loop.telemetry = Telemetry(config.telemetry, pipeline, loop.controls, self.events)
+            self._closers.append(loop.telemetry.close)
+            loop.addresses["telemetry"] = loop.telemetry.address
+        if (table := config.control or ControlConfig()).enabled:
+            control = ControlSocket(table, self._name, loop.controls, self.events)
+            self._closers.append(control.close)
+            loop.addresses["control"] = control.address
+        if config.monitor:
+            from rtbf.daemon.monitor.server import Monitor
+
+            monitor = Monitor(config.monitor, loop.controls)
+            self._closers.append(monitor.close)
+            loop.addresses["monitor"] = monitor.url
+        loop.controls.renew()
+        if control is not None:
+            control.start()
+
+
+def _call_at_once(functions: list[Callable[[], None]]) -> None:
+    """Call each on a thread of its own, so that one that hangs holds up no other. Raise the first error."""
+
+    def call(function: Callable[[], None], future: Future[None]) -> None:
+        try:
+            future.set_result(function())
+        except Exception as error:
+            future.set_exception(error)
+
+    futures = [Future[None]() for _ in functions]
+    for function, future in zip(functions, futures, strict=True):
+        threading.Thread(target=call, args=(function, future), name="rtbf-close", daemon=True).start()
+    for error in [future.exception() for future in futures]:
+        if error is not None:
+            raise error
+
+
+def _place(opened: object, table: Any) -> str:
+    """Return the address, path or kind of a source or a sink."""
+    if isinstance(opened, ZmqSource | ZmqSink):
+        return opened.address
+    if table.kind == "file":
+        return _joined(table.path)
+    return f"kraken://{table.host}:{table.port}" if table.kind == "kraken" else str(table.kind)
+
+
+def _joined(places: object) -> str:
+    return ", ".join(map(str, places)) if isinstance(places, list) else str(places)
