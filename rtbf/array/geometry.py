@@ -37,8 +37,8 @@ def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
     _check_counts(config, n_sensors, channels)
     gains, delays_s = np.ones(n_sensors, complex), np.zeros(n_sensors)
     if config.calibration:
-        calibration = read_calibration(config.calibration, n_sensors)
-        gains, delays_s = np.asarray(calibration.gains, complex), np.asarray(calibration.delays_s, float)
+        chosen = config.channels is not None
+        gains, delays_s = read_calibration(config.calibration, channels, signal, allow_spare=chosen)
     positions = _rotated(positions, config.rotation_deg)
     return Array(positions, speed_m_s, config.reference, tuple(channels), n_channels, gains, delays_s)
 
