@@ -32,7 +32,8 @@ STYLES = {
     "closed_form": ("closed form (2003)", "C1d-"),
     "unprotected": ("gamma = eta = 0", "C7.-"),
     "optimum": ("optimum", "k--"),
-    "sdp_bound": ("SDP bound, 100 parts", "k+:"),
+    "proven_bound": ("proven bound", "k--"),
+    "sdp_bound": ("SDP bound (fewer runs)", "k+:"),
 }
 
 
@@ -95,6 +96,7 @@ class Experiment:
         }
         best = rtbf.solve(covariance, self.q, gamma, self.eta)
         results = {
+            ("proven_bound", "objective"): best.lower_bound,
             ("closed_form", "sinr"): sinr(solve(method="closed-form")[0]),
             ("unprotected", "sinr"): sinr(rtbf.solve(covariance, self.q, 0, 0).weights),
             ("optimum", "sinr"): scipy.linalg.eigvalsh(target, self.unwanted)[-1],
@@ -131,9 +133,7 @@ def measure(n_runs, n_bound_runs, snrs_db, seed):
         elif quantity == "gap":
             summary[method, "worst_gap"] = values.max(axis=1)
         else:
-            # Objectives are averaged over the runs that the SDP bound has too, so that they compare.
-            kept = n_bound_runs or None if quantity == "objective" else None
-            summary[method, quantity] = values[:, :kept].mean(axis=1)
+            summary[method, quantity] = values.mean(axis=1)
     return summary
 
 
@@ -185,7 +185,7 @@ def main(argv=None):
             ("steps", "mean number of steps", solvers),
         ],
         "objective": [
-            ("objective", "mean objective of (14)", ["potdc", "cvxpy", "sdp_bound"]),
+            ("objective", "mean objective of (14)", ["potdc", "cvxpy", "proven_bound", "sdp_bound"]),
             ("worst_gap", "worst relative distance from the proven bound", [*solvers, "sdp_bound"]),
         ],
         "sinr": [
