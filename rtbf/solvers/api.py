@@ -21,6 +21,7 @@ _SOLVERS_OF = {
     "potdc": ("native", "cvxpy"),
     "closed-form": SOLVERS,
 }
+_REAL = (float, int, np.floating, np.integer)
 _NO_PROOF = "the problem is too close to singular or infeasible to be solved in double precision"
 
 
@@ -209,7 +210,7 @@ def _complex_array(name: str, value: ArrayLike) -> ComplexArray:
 
 
 def _non_negative(name: str, value: float) -> float:
-    if isinstance(value, float | int | np.floating | np.integer) or (
+    if isinstance(value, _REAL) or (
         isinstance(value, np.ndarray) and value.shape == () and value.dtype.kind in "fiu"
     ):
         if 0 <= value < math.inf:
