@@ -71,6 +71,10 @@ def _replay_one(files: Sequence[Path], output: Path | None, arguments: argparse.
     with closing(source):
         if output:
             refuse_to_overwrite([output], [*source.paths, *named_files(config), arguments.config])
+        elif not config.sink:
+            raise InputError("name the output with -o, or add a [[sink]] to the configuration")
+        elif not arguments.realtime and any(sink.kind == "soundcard" for sink in config.sink):
+            raise InputError("a sound card cannot play faster than real time; add --realtime, or -o")
         replay = Replay(config, source, events)
         with (
             _sinks(config, output, replay.output_info, events) as sinks,
@@ -93,8 +97,6 @@ def _sinks(config: Config, output: Path | None, info: StreamInfo, events: Events
         with atomic_writer(output, info, events) as sink:
             yield [sink]
         return
-    if not config.sink:
-        raise InputError("name the output with -o, or add a [[sink]] to the configuration")
     with ExitStack() as stack:
         sinks = [
             stack.enter_context(closing(open_sink(table, info, events, lossless=True)))

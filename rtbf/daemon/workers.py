@@ -1,6 +1,7 @@
 """Three ways to run a batch's jobs. Each yields every job with its outcome as that comes in."""
 
 import contextlib
+import logging
 import multiprocessing
 import signal
 import sys
@@ -82,6 +83,8 @@ def on_cluster(jobs: Sequence[Job], address: str) -> Outcomes:
     except OSError as error:
         raise RunError(f"no Dask scheduler answers at {address}: {error}") from None
     with client:
+        if not client.nthreads():
+            logging.getLogger("rtbf").warning("the cluster at %s has no worker yet; waiting", address)
         futures = {client.submit(run_job, job, pure=False): job for job in jobs}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:

@@ -40,7 +40,8 @@ class SimulatorSource:
             n_samples = min(n_samples, self.info.n_samples - index)
         if n_samples == 0:
             raise EOFError
-        time_ns = None
+        # Rendered ahead of its time, so that the simulator's own work does not show as latency.
+        samples, time_ns = self.scene.samples(index, n_samples), None
         if self.scene.settings.realtime:
             started_s, started_ns = self._started = self._started or (time.monotonic(), time.time_ns())
             time_ns = started_ns + round(index / self._rate_hz * 1e9)
@@ -51,7 +52,6 @@ class SimulatorSource:
             if wait_s < -_LATE_S:
                 self._events.count("late_blocks", f"the simulator is {-wait_s:.1f} s behind real time")
         self._index += n_samples
-        samples = self.scene.samples(index, n_samples)
         return Block(index, samples, self._rate_hz, self.info.carrier_hz, time_ns, self._stream)
 
     def close(self) -> None:

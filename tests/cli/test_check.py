@@ -1,0 +1,103 @@
+import math
+import os
+import re
+import subprocess
+
+import pytest
+
+from tests.cli.scenes import RADIO, record, rtbf, write
+
+IN_METRES = RADIO.replace("spacing_wavelengths = 0.5", "spacing_m = 0.2")
+CONSTRAINT = '[[beam.constraint]]\nname = "tower"\nfrom_deg = {}\nto_deg = {}\nattenuation_db = 30\n'
+
+
+@pytest.fixture
+def check(tmp_path, capsys):
+    def run(text, *flags):
+        code = rtbf("check", write(tmp_path / "config.toml", text), *flags)
+        return code, re.sub(" +", " ", "".join(capsys.readouterr()))
+
+    return run
+
+
+def test_it_explains_a_line_array(check):
+    code, text = check(RADIO.replace("0.5", "1.0") + 'tuning = "paper"')
+    assert code == 0
+    for fact in (
+        "aperture 3 wavelengths",
+        "beamwidth 13.9 degrees",
+        "grating lobes at azimuth -139, -41",
+        "mirror azimuth 160, elevation 0",
+        "latency 256 samples (2.56 ms)",
+        "memory 8192 samples",
+        "eta 1 is feasible; the limit is 2",
+    ):
+        assert fact in text
+
+
+def test_it_says_when_the_papers_eta_has_no_feasible_point(check):
+    code, text = check(RADIO.replace("n_sensors = 4", "n_sensors = 64") + 'tuning = "paper"\nspread_deg = 6')
+    assert code == 0
+    assert "eta 4 is infeasible" in text
+
+
+def test_it_says_what_it_supposes_of_the_source(check):
+    code, text = check(IN_METRES + CONSTRAINT.format(10, 30))
+    assert code == 0
+    assert "must state signal.carrier_hz; these figures suppose 730000000" in text
+    assert "were not checked" in text
+    code, text = check(IN_METRES.replace('"iq"\nsample_rate_hz = 1e5', '"audio"'))
+    assert code == 0
+    assert "must state signal.sample_rate_hz" in text
+    onset_khz = float(re.search(r"grating lobes from (\S+) kHz up", text)[1])
+    assert onset_khz == pytest.approx(0.343 / (0.2 * (1 + math.sin(math.radians(20)))), rel=0.1)
+
+
+def test_constraints_are_met_or_refused_by_name(check):
+    assert "tower: can be met" in check(RADIO + CONSTRAINT.format(-40, -30))[1]
+    code, text = check(RADIO + CONSTRAINT.format(10, 30))
+    assert code == 2
+    assert "tower" in text
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("azimuth = 3", "did you mean 'azimuth_deg'"),
+        ("[downconvert]\noffset_hz = 1e6", "half the sample rate"),
+        ('[source]\nkind = "file"\npath = "absent.npy"', "absent.npy"),
+        ('[source]\nkind = "soundcard"', "holds real (audio)"),
+        ('[source]\nkind = "simulator"\nwideband = true', "needs signal.carrier_hz"),
+        ('[[sink]]\nkind = "zmq"\nbeams = ["mian"]', "no beam 'mian'"),
+        ('[[sink]]\nkind = "file"\npath = "out.mp3"', "must end in"),
+        ('[record]\npath = "config.toml/in.npy"', "not a writable folder"),
+        ('[monitor]\npassword_file = "absent"', "cannot read"),
+        ('[monitor]\nhost = "0.0.0.0"', "needs password_file"),
+    ],
+)
+def test_it_refuses_what_run_would(extra, message, check):
+    code, text = check(RADIO + extra)
+    assert code == 2
+    assert message in text
+
+
+def test_a_recording_must_fit_the_array(check, tmp_path):
+    record(tmp_path / "in.npy")
+    text = RADIO + '[source]\nkind = "file"\npath = "in.npy"'
+    assert check(text)[0] == 0
+    assert "has 4 channels" in check(text.replace("n_sensors = 4", "n_sensors = 5"))[1]
+
+
+def test_the_drawing_names_channels_and_beams(check, tmp_path):
+    flags = ("--channels", "17,23,29,31", "--plot", tmp_path / "array.svg")
+    assert check(RADIO + 'name = "$north{"', *flags)[0] == 0
+    drawing = (tmp_path / "array.svg").read_text()
+    assert all(f"<!-- {channel} -->" in drawing for channel in (17, 23, 29, 31))
+    assert "north{, 20°" in drawing
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path, rtbf_command):
+    config = tmp_path / "config.toml"
+    config.write_text(RADIO + 'name = "Zoë"', "utf-8")
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert b"Beam Zo\\xeb" in subprocess.check_output([*rtbf_command, "check", config], env=ascii_only)
