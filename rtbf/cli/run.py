@@ -84,7 +84,7 @@ def _report(error: BaseException, style: str) -> int:
 
 
 def _load(arguments: argparse.Namespace) -> Config:
-    config = config_from_arguments(arguments)
+    config = config_from_arguments(arguments, "iq" if arguments.kraken else None)
     document = config.to_dict()
     document["source"] = _source(arguments, config, document.get("source"))
     document["sink"] = _sinks(arguments) or document.get("sink", [{"kind": "zmq"}])
