@@ -49,6 +49,8 @@ class Pipeline:
         self._stream: str | None = None
         self._clock: tuple[int, int] | None = None
         self._run_is_open = False
+        self._refresh_every = 1
+        """As it was for the last block, and so as recorded."""
 
     @property
     def output_info(self) -> StreamInfo:
@@ -91,6 +93,7 @@ class Pipeline:
     def finish(self) -> None:
         """Write the beams of every sample that is still inside."""
         self._take(self._sequencer.finish())
+        self.beamformer.refresh_every = self._refresh_every
         self._flush()
 
     def settle(self, stated: StreamInfo) -> None:
@@ -143,6 +146,8 @@ class Pipeline:
 
     def _take(self, steps: Iterable[Step]) -> None:
         for block, join in steps:
+            self._refresh_every = block.refresh_every or self.beamformer.refresh_every
+            self.beamformer.refresh_every = self._refresh_every
             if join != "follows":
                 self._flush()
             if join == "start":
@@ -158,8 +163,13 @@ class Pipeline:
             if block.time_ns is not None:
                 self._clock = block.index, block.time_ns
             if self._recorder is not None:
-                rate_hz, carrier_hz = self.sample_rate_hz, self.carrier_hz
-                known = replace(block, sample_rate_hz=rate_hz, carrier_hz=carrier_hz, stream=self._stream)
+                known = replace(
+                    block,
+                    sample_rate_hz=self.sample_rate_hz,
+                    carrier_hz=self.carrier_hz,
+                    stream=self._stream,
+                    refresh_every=self._refresh_every,
+                )
                 self._recorder.write(known, ())
             self.n_processed += len(block.samples)
             self._beamform(self._downconverter.process(block) if self._downconverter else block)

@@ -1,6 +1,5 @@
 """A daemon's life: open and compile everything, say that it is ready, run the loop, and close."""
 
-import gc
 import logging
 import threading
 from collections.abc import Callable
@@ -46,8 +45,6 @@ class Service:
         with ExitStack() as stack:
             stack.callback(_call_at_once, self._closers)
             loop, sockets = self._open()
-            # Or else the collector would walk all that numba and the imports left, in mid-stream.
-            gc.freeze()
             self.controls = loop.controls
             listing = "; ".join(f"{role} {_joined(where)}" for role, where in loop.addresses.items() if where)
             _LOG.info("ready: %s", listing, extra={"event": "ready", "addresses": loop.addresses})

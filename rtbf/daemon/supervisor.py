@@ -1,5 +1,7 @@
 """The main thread: it takes signals, notices a thread that has died, and bounds the time to stop."""
 
+import functools
+import gc
 import logging
 import signal
 import threading
@@ -7,6 +9,7 @@ import time
 from dataclasses import dataclass
 from types import FrameType
 
+from rtbf.daemon.controls import Controls
 from rtbf.daemon.service import Service
 
 _LOG = logging.getLogger("rtbf")
@@ -44,7 +47,9 @@ class Supervisor:
         worker.start()
         while worker.is_alive() and not self._stop_wanted:
             worker.join(_POLL_S)
-            self._reload()
+            if service.controls is not None:
+                _freeze_heap()
+                self._reload(service.controls)
         deadline = time.monotonic() + _STOP_S
         service.stop.set()
         # Before it is ready there is nothing to flush, and a compiler cannot be interrupted.
@@ -66,9 +71,8 @@ class Supervisor:
         self._errors.append(death.exc_value or death.exc_type())
         self._stop_wanted = True
 
-    def _reload(self) -> None:
-        controls = self._service.controls
-        if self._reload_wanted and controls is not None and not self._reloader.is_alive():
+    def _reload(self, controls: Controls) -> None:
+        if self._reload_wanted and not self._reloader.is_alive():
             self._reload_wanted = False
             command = {"command": "reload"}
             self._reloader = threading.Thread(target=controls.request, args=(command,), daemon=True)
@@ -83,3 +87,9 @@ class Supervisor:
         samples = {"in": n_processed + sum(lost.values()), "processed": n_processed, "lost": lost}
         details = {"event": "stopped", "samples": samples, "counters": events.counts}
         _LOG.info("stopped: %s samples processed%s", f"{n_processed:,}", causes, extra=details)
+
+
+@functools.cache
+def _freeze_heap() -> None:
+    """Once: or else the collector would walk all that numba and the imports left, in mid-stream."""
+    gc.freeze()
