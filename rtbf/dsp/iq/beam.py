@@ -21,7 +21,7 @@ from rtbf.types import ComplexArray
 _CONSTRAINED_REFRESH_S = 0.1
 _REFRESHES_A_CERTIFICATE = 64
 _REFRESHES_TO_SETTLE = 8
-_STEPS_TO_CONVERGE = 32
+_STEPS_TO_CONVERGE = 12
 _TRAP_DB = 0.1
 
 
@@ -114,11 +114,14 @@ class Beam:
         self.adapted = True
         if self.config.method == "delay-and-sum":
             return
+        target = self._tuning.target
         self._tuning.update(covariance)
         if self._taper is not None:
             self._tuning.loaded *= self._taper
-        # With no new data, this beam was just made, and while adaptation is frozen no other step will follow.
-        self._solve(self.config.steps_per_frame if elapsed_s or self._step else _STEPS_TO_CONVERGE)
+        # A new Rs is a new problem. So is a beam that was just made, which may get no other step.
+        is_new = self._tuning.target is not target or not elapsed_s
+        extra = _STEPS_TO_CONVERGE if is_new and not self._step else 0
+        self._solve(self.config.steps_per_frame + extra)
 
     def report(self) -> BeamReport:
         aim = self.aim

@@ -5,7 +5,8 @@ so far, fits powers to a set of candidate rays, and offers the next pass rays th
 closer to those that were kept. docs/tuning-iq.md says why.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,9 +15,10 @@ from rtbf.dsp.iq.nonnegative import fit_powers
 from rtbf.dsp.iq.sky import Sky
 from rtbf.types import ComplexArray, RealArray
 
-_PASSES = 12
-_FIRST_NUDGE = 0.6
-_NUDGE_SHRINK = 0.65
+_FEWEST_PASSES = 10
+_FLOOR_RATIO = 2.5
+_PASSES_BEFORE_BENDING = 4
+_LARGEST_NUDGE = 0.6
 _TOLERANCE = 1e-4
 _CHANNEL_ERROR = 0.07
 """The prior standard deviation of each channel's gain, in nepers, and of its phase, in radians."""
@@ -25,40 +27,34 @@ _LEAST_NOISE = 1e-8
 
 
 @dataclass(frozen=True)
-class Scene:
+class Model:
     """Powers are in units of the noise."""
 
-    noise: float
-    """Power in each sensor, in the input's units."""
-    n_snapshots: float
-    """How many snapshots the fit was trusted with."""
-    covariance: ComplexArray
-    """(n, n): what was fitted, with the eigenvalues that noise explains set to 1."""
     rays: ComplexArray
-    """(n, n_rays) steering vectors, as the array's model has them."""
+    """(n, n_rays) steering vectors, which say where each ray comes from."""
+    responses: ComplexArray
+    """(n, n_rays): what the sensors really receive from each ray."""
     powers: RealArray
     """(n_rays,)"""
     gains: ComplexArray
-    """(n,) channel errors that the fit found; ones if it needed none."""
-    warp: ComplexArray | None
-    """(n, n): where rays and gains fall short, the least change that maps their model onto the data."""
-
-    @property
-    def responses(self) -> ComplexArray:
-        """(n, n_rays): what the sensors really receive from each ray."""
-        responses = self.gains[:, None] * self.rays
-        return responses if self.warp is None else self.warp @ responses
-
-
-@dataclass(frozen=True)
-class _Model:
-    rays: ComplexArray
-    powers: RealArray
-    gains: ComplexArray
+    """(n,) the channel errors that were found; ones if none were needed."""
+    noise: ComplexArray | RealArray
+    """(n, n): the identity, plus whatever the rays could not explain."""
 
     @property
     def covariance(self) -> ComplexArray:
-        return ray_covariance(self.gains[:, None] * self.rays, self.powers) + np.eye(len(self.gains))
+        return ray_covariance(self.responses, self.powers) + self.noise
+
+
+@dataclass(frozen=True)
+class Scene:
+    noise_power: float
+    """In each sensor, in the input's units."""
+    n_snapshots: float
+    """How many snapshots the fit was trusted with."""
+    covariance: ComplexArray
+    """(n, n): what was fitted, in units of the noise, with the eigenvalues that noise explains set to 1."""
+    model: Model
 
 
 def ray_covariance(rays: ComplexArray, powers: RealArray) -> ComplexArray:
@@ -66,28 +62,28 @@ def ray_covariance(rays: ComplexArray, powers: RealArray) -> ComplexArray:
 
 
 def fit_scene(measured: ComplexArray, n_snapshots: float, sky: Sky) -> Scene:
-    """Fit the covariance `measured`, (n, n), which is not modified."""
+    """Fit the covariance `measured`, (n, n), with the simplest of three models that explains it."""
     n = len(measured)
     # No real array follows its model closely enough to deserve the weight of more snapshots.
     trusted = min(n_snapshots, max(1000, 20 * n))
-    noise, covariance = _denoised(measured, trusted)
+    noise_power, covariance = _denoised(measured, trusted)
     power = covariance.trace().real / n
-    floors = np.geomspace(0.1 * power, min(1e-4 * power, 0.3), _PASSES)
+    first, last = 0.1 * power, min(1e-4 * power, 0.3)
+    floors = np.geomspace(first, last, max(_FEWEST_PASSES, 1 + int(math.log(first / last, _FLOOR_RATIO))))
+    gain_prior = 1 / (trusted * _CHANNEL_ERROR**2)
 
-    model = _fit(covariance, sky, floors, None)
+    # Chance alone leaves a divergence of n^2 / 2T, and lets 2n more parameters lower it by n / T.
+    model = _fit(covariance, sky, floors)
     misfit = _divergence(covariance, model.covariance, 1e-3 * power)
     if misfit > n * n / (2 * trusted):
-        calibrated = _fit(covariance, sky, floors, 1 / (trusted * _CHANNEL_ERROR**2))
-        calibrated_misfit = _divergence(covariance, calibrated.covariance, 1e-3 * power)
-        if calibrated_misfit < misfit - 2 * n / trusted:
+        calibrated = _fit(covariance, sky, floors, gain_prior)
+        if _divergence(covariance, calibrated.covariance, 1e-3 * power) < misfit - 2 * n / trusted:
             model = calibrated
-
-    warp = None
-    if _divergence(covariance, model.covariance, 0.0) > n * n / trusted + 0.05 * n:
-        # A close fit would spend rays all over the sky on the strong sources' errors.
-        model = _fit(covariance, sky, np.full(_PASSES // 2, 0.02 * power), None)
+    if _divergence(covariance, model.covariance, 0.0) > n * n / trusted + 0.02 * n:
+        model = _fit(covariance, sky, floors, gain_prior, bend=True)
         warp = _transport(model.covariance, covariance)
-    return Scene(noise, trusted, covariance, model.rays, model.powers, model.gains, warp)
+        model = replace(model, responses=warp @ model.responses, noise=warp @ warp + model.noise)
+    return Scene(noise_power, trusted, covariance, model)
 
 
 def _denoised(measured: ComplexArray, n_snapshots: float) -> tuple[float, ComplexArray]:
@@ -102,38 +98,57 @@ def _denoised(measured: ComplexArray, n_snapshots: float) -> tuple[float, Comple
     return noise, ray_covariance(vectors, np.where(counts > n_noise, values / noise, 1.0))
 
 
-def _fit(covariance: ComplexArray, sky: Sky, floors: RealArray, gain_prior: float | None) -> _Model:
+def _fit(
+    covariance: ComplexArray, sky: Sky, floors: RealArray, gain_prior: float | None = None, bend: bool = False
+) -> Model:
     """Take a pass for each of `floors`: power below the floor counts for little in that pass.
 
-    With `gain_prior`, the inverse variance of a channel's error, channel gains are fitted too.
+    With `gain_prior`, the inverse variance of a channel's error, channel gains are fitted too. With
+    `bend`, the rays found so far may depart from the array's model, so that a strong source's errors
+    neither bury a weak source nor draw rays from all over the sky.
     """
     n = len(covariance)
     identity = np.eye(n)
     sources = measured = covariance - identity
-    rays, log_gains = sky.rays[:, :0], np.zeros(n, complex)
+    rays = shapes = sky.rays[:, :0]
+    log_gains, strides = np.zeros(n, complex), np.zeros(0)
     for i, floor in enumerate(floors):
-        nudges = np.exp(1j * _FIRST_NUDGE * (-_NUDGE_SHRINK) ** max(i - 1, 0) * sky.nudges)
-        children = (rays[:, :, None] * nudges[:, None]).reshape(n, -1)
-        rays = np.concatenate([rays, children, sky.rays], axis=1)
-
+        nudges = np.exp(1j * (-1) ** i * strides[:, None] * sky.nudges[:, None])
+        rays, shapes = (
+            np.concatenate([kept, (kept[:, :, None] * nudges).reshape(n, -1), sky.rays], axis=1)
+            for kept in (rays, shapes)
+        )
         whiten = whitener(sources + (1 + floor) * identity)
         wanted = whiten @ measured @ whiten.conj().T
-        seen = (whiten * np.exp(log_gains)) @ rays
-        sizes = np.einsum("nk,nk->k", seen.conj(), seen).real
+        seen = (whiten * np.exp(log_gains)) @ shapes
+        sizes = _column_products(seen, seen)
         seen /= np.sqrt(sizes)
-        target = np.ascontiguousarray(np.einsum("nk,nk->k", seen.conj(), wanted @ seen).real)
-        parts = np.ascontiguousarray(seen.real), np.ascontiguousarray(seen.imag)
+        target = _column_products(seen, wanted @ seen)
         if gain_prior is None or i == 0:
-            powers = fit_powers(*parts, np.empty((0, len(target))), target, _TOLERANCE, min(4 * n, 128))
+            powers = _powers(seen, np.empty((0, len(target))), target)
         else:
             step = _GainStep(whiten, sources, wanted, seen, log_gains, gain_prior)
-            powers = fit_powers(*parts, step.nuisance, target - step.explained, _TOLERANCE, min(4 * n, 128))
+            powers = _powers(seen, step.nuisance, target - step.explained)
             log_gains = log_gains + step.change(powers)
 
-        kept = powers > 0
-        rays, powers = rays[:, kept], powers[kept] / sizes[kept]
-        sources = ray_covariance(np.exp(log_gains)[:, None] * rays, powers)
-    return _Model(rays, powers, np.exp(log_gains))
+        lit, gains = powers > 0, np.exp(log_gains)[:, None]
+        rays, responses, powers = rays[:, lit], gains * shapes[:, lit], powers[lit] / sizes[lit]
+        if bend and _PASSES_BEFORE_BENDING <= i < len(floors) - 1:
+            responses = _transport(ray_covariance(responses, powers) + identity, covariance) @ responses
+        shapes, sources = responses / gains, ray_covariance(responses, powers)
+        # A ray is worth placing to within the angle at which its error would rise above the floor.
+        nearby = _column_products(responses, sources @ responses) / n
+        strides = np.minimum(_LARGEST_NUDGE, 2 * np.sqrt((1 + floor) / nearby))
+    return Model(rays, responses, powers, np.exp(log_gains), identity)
+
+
+def _column_products(left: ComplexArray, right: ComplexArray) -> RealArray:
+    return np.ascontiguousarray(np.einsum("nk,nk->k", left.conj(), right).real)
+
+
+def _powers(seen: ComplexArray, nuisance: RealArray, target: RealArray) -> RealArray:
+    real, imag = np.ascontiguousarray(seen.real), np.ascontiguousarray(seen.imag)
+    return fit_powers(real, imag, nuisance, target, _TOLERANCE, min(4 * len(seen), 128))
 
 
 class _GainStep:

@@ -40,20 +40,20 @@ class Tracker:
         if self._sector is None or self._sector[0] is not beam:
             self._sector = beam, Sector(self._sensors, beam)
         sector = self._sector[1]
-        ours = sector.holds(scene.rays)
-        power = scene.powers[ours].sum()
+        ours = sector.holds(scene.model.rays)
+        power = scene.model.powers[ours].sum()
         if power < _SIGNIFICANT / math.sqrt(len(self._sensors) * scene.n_snapshots):
             return beam
-        if power * scene.noise > _LOUDER * self._power:
+        if power * scene.noise_power > _LOUDER * self._power:
             return beam
-        self._power = power * scene.noise
+        self._power = power * scene.noise_power
 
         reach_deg = sector.half_width_deg + min(0.2 * math.degrees(self._sensors.beamwidth), 20)
         offsets_deg = np.linspace(-reach_deg, reach_deg, _N_AZIMUTHS)
         looks = self._sensors.steering(beam.azimuth_deg + offsets_deg, beam.elevation_deg, beam.range_m)
         looks /= np.linalg.norm(looks, axis=1, keepdims=True)
         offset_deg = offsets_deg[
-            np.argmax(np.abs(looks.conj() @ scene.rays[:, ours]) ** 2 @ scene.powers[ours])
+            np.argmax(np.abs(looks.conj() @ scene.model.rays[:, ours]) ** 2 @ scene.model.powers[ours])
         ]
         if abs(offset_deg) < min(_DEAD_BAND * math.degrees(self._sensors.beamwidth), 0.5):
             return beam

@@ -48,7 +48,7 @@ class Plain:
             self.eta = self._feasible("eta", wanted, math.sqrt(target.largest))
 
     def update(self, covariance: ComplexArray) -> None:
-        """Bring `loaded`, `target` and `eta` up to date."""
+        """Bring `loaded` up to date."""
         kernels.load(covariance, self._gamma, self._gamma_relative, self.loaded)
 
     def _feasible(self, key: str, wanted: float, limit: float) -> float:
@@ -81,7 +81,7 @@ class Fitted:
         self._scene: Scene | None = None
 
     def update(self, covariance: ComplexArray) -> None:
-        """Bring `loaded`, `target` and `eta` up to date."""
+        """Bring `loaded` up to date, and after a new fit replace `target` and `eta`."""
         scene, excess = self._watcher.scene, self._watcher.excess
         if scene is not None and scene is not self._scene:
             self._split(scene)
@@ -94,27 +94,28 @@ class Fitted:
 
     def _split(self, scene: Scene) -> None:
         self._scene = scene
-        n, ours, responses = len(scene.gains), self._sector.holds(scene.rays), scene.responses
-        wanted = ray_covariance(responses[:, ours], scene.powers[ours])
-        noise = np.eye(n) if scene.warp is None else scene.warp @ scene.warp
-        unwanted = ray_covariance(responses[:, ~ours], scene.powers[~ours]) + noise
-        margin = 0.0 if scene.warp is None else np.eye(n)
-        self._modelled = unwanted + margin
+        model, n = scene.model, len(self.loaded)
+        ours = self._sector.holds(model.rays)
+        responses, powers = model.responses[:, ours], model.powers[ours]
+        wanted = ray_covariance(responses, powers)
+        self._modelled = unwanted = (
+            ray_covariance(model.responses[:, ~ours], model.powers[~ours]) + model.noise
+        )
 
         # Given the model C and the snapshots, the unwanted part is expected to have the covariance
         # `unwanted + G (R - C) G^H`, where G is its Wiener filter. That follows R between fits. The
         # correction is shrunk because it also brings back R's own estimation error.
         wiener = np.linalg.solve(wanted + unwanted, unwanted).conj().T
         trust = scene.n_snapshots / (scene.n_snapshots + 4 * n)
-        self._base = self._modelled - trust * wiener @ unwanted
-        self._gain = np.ascontiguousarray(math.sqrt(trust / scene.noise) * wiener)
+        self._base = unwanted - trust * wiener @ unwanted
+        self._gain = np.ascontiguousarray(math.sqrt(trust / scene.noise_power) * wiener)
 
         # The presumed target, at the least power that the fit could have found, stands in for a
         # source that is too weak or absent.
         faint = 2 / math.sqrt(scene.n_snapshots * n)
-        signal = wanted + faint * self._presumed.signal * np.outer(scene.gains, scene.gains.conj())
+        signal = wanted + faint * self._presumed.signal * np.outer(model.gains, model.gains.conj())
         if self._reference is None:
-            cross = responses[:, ours] @ scene.powers[ours] + faint * scene.gains * self._presumed.cross
+            cross = responses @ powers + faint * model.gains * self._presumed.cross
         else:
             cross = signal[:, self._reference].copy()
         self.target = Target(signal, cross)

@@ -60,13 +60,13 @@ class Watcher:
         self.scene = scene = fit_scene(measured, n_snapshots, self._sky)
         self._events.count("scene_fits")
         whiten, n = whitener(scene.covariance), len(measured)
-        self._precision = whiten.conj().T @ whiten / scene.noise
+        self._precision = whiten.conj().T @ whiten / scene.noise_power
         # Between two independent windows the surprise is 2 n^2 / T, give or take 3 n / T.
         self._threshold = (2 * n * n + 12 * n) / scene.n_snapshots + 0.1
 
 
 def _excess(scene: Scene, measured: ComplexArray) -> ComplexArray:
     whiten = whitener(scene.covariance)
-    values, vectors = np.linalg.eigh(whiten @ measured @ whiten.conj().T / scene.noise)
+    values, vectors = np.linalg.eigh(whiten @ measured @ whiten.conj().T / scene.noise_power)
     new = values > (1 + math.sqrt(len(values) / scene.n_snapshots)) ** 2 + 0.3
     return np.asarray(scene.covariance @ whiten.conj().T @ (vectors[:, new] * np.sqrt(values[new] - 1)))
