@@ -1,4 +1,4 @@
-"""Playback against a simulated clock. tests/hardware runs it through PortAudio."""
+"""Playback against a simulated clock. tests/live runs it through PortAudio."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The parts of capture that need no card. tests/hardware runs the whole through PortAudio."""
+"""The parts of capture that need no card. tests/live runs the whole through PortAudio."""
 
 import numpy as np
 import pytest
