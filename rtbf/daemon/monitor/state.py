@@ -90,11 +90,11 @@ def _facing_deg(setup: Setup) -> float | None:
         return None
     normal_deg = round(float(np.degrees(np.arctan2(axes[0, 0], -axes[0, 1]))), 1)
     towards = direction([beam.azimuth_deg for beam in setup.beams])
-    sides = sorted((normal_deg, normal_deg + 180), key=lambda side: abs((side + 180) % 360 - 180))
+    sides = sorted(((normal_deg + turn_deg) % 360 - 180 for turn_deg in (0, 180)), key=abs)
     return next((side for side in sides if np.all(towards @ direction(side) > -1e-9)), None)
 
 
 def _relative_db(power: RealArray) -> list[float]:
     power = np.nan_to_num(np.asarray(power, float), posinf=0.0)
     relative = power / power.max() if power.max() > 0 else power
-    return list(np.round(10 * np.log10(np.maximum(relative, 1e-9)), 1).tolist())
+    return list(np.round(10 * np.log10(np.maximum(relative, 1e-9)), 2).tolist())

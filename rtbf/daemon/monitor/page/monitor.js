@@ -43,6 +43,11 @@ function hertz(value) {
   return `${Number((value / scale).toPrecision(6))} ${unit}`;
 }
 
+function duration(seconds) {
+  const [scale, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= 2 * size) ?? [1, "s"];
+  return `${Math.floor(seconds / scale)} ${unit}`;
+}
+
 const decibels = (value, digits = 1) => (value === null ? "\u2013" : `${signed(value, digits)} dB`);
 const milliseconds = (seconds) => (seconds == null ? "\u2013" : `${(1e3 * seconds).toFixed(seconds < 0.1 ? 1 : 0)} ms`);
 const colourOf = (i) => COLOURS[i % COLOURS.length];
@@ -52,12 +57,11 @@ function showHeader() {
   const calm = state.feed === "flowing" && !state.frozen;
   const feed = state.ailment ?? state.feed + (state.frozen ? ", frozen" : "");
   show(byId("feed"), feed, state.ailment ? "bad" : calm ? "" : "warn");
-  const minutes = Math.floor(state.uptime_s / 60);
   const facts = [
     `${state.channels.length} sensors`,
     (state.kind === "iq" ? "IQ" : "audio") + (state.sample_rate_hz ? ` at ${hertz(state.sample_rate_hz)}` : ""),
     state.carrier_hz && `carrier ${hertz(state.carrier_hz)}`,
-    minutes < 60 ? `up ${minutes} min` : `up ${Math.floor(minutes / 60)} h ${minutes % 60} min`,
+    `up ${duration(state.uptime_s)}`,
   ];
   show(byId("facts"), facts.filter(Boolean).join("  \u00b7  "));
   show(byId("freeze"), state.frozen ? "Resume" : "Freeze");
@@ -68,7 +72,7 @@ function showTallies() {
   const lost = Object.entries(state.samples.lost);
   const nLost = lost.reduce((sum, [, n]) => sum + n, 0);
   show(byId("load"), `${Math.round(100 * state.load)}%`, shedding || state.load > 0.8 ? "warn" : "");
-  show(byId("shedding"), shedding ? `adapts 1 in ${state.refresh_every}` : "adapts each frame");
+  show(byId("shedding"), shedding ? `adapts 1 in ${state.refresh_every}` : "of one core");
   show(byId("latency"), milliseconds(state.latency_s?.p50));
   show(byId("latency-tail"), `p99 ${milliseconds(state.latency_s?.p99)}`);
   show(byId("lost"), compact.format(nLost), nLost ? "bad" : "");
@@ -113,9 +117,9 @@ function showChannels() {
     show(column.querySelector(".number"), String(channel.channel));
     setMood(column, channel.in_use ? trouble(channel) && "warn" : "bad");
   });
-  const faults = state.channels.filter(trouble).map((channel) => `${channel.channel} ${trouble(channel)}`);
+  const faults = state.channels.filter(trouble).map((channel) => `channel ${channel.channel} ${trouble(channel)}`);
   const range = levels.length ? `, ${signed(Math.min(...levels), 1)} to ${decibels(Math.max(...levels))}` : "";
-  const some = faults.slice(0, 4).join(", ") + (faults.length > 4 ? ` and ${faults.length - 4} more` : "");
+  const some = faults.slice(0, 2).join(", ") + (faults.length > 2 ? ` and ${faults.length - 2} more` : "");
   show(byId("channel-health"), some || `All well${range}`, some ? "warn" : "");
 }
 
@@ -126,7 +130,9 @@ function showPlot() {
   const beams = state.beams.map((beam, i) => ({
     azimuth: beam.azimuth_deg, pattern: patterns.get(beam.name), colour: colourOf(i), selected: beam.name === selected,
   }));
-  polar.draw(facing, spectrum, beams.filter((beam) => beam.pattern));
+  byId("plots").classList.toggle("whole", facing === null);
+  polar.draw(facing, band !== null, spectrum, beams.filter((beam) => beam.pattern));
+  byId("pattern-key").style.setProperty("--key", beams.find((beam) => beam.selected).colour);
   show(byId("band"), band ? `(${band.map((edge) => hertz(Number(edge.toPrecision(2)))).join(" to ")})` : "");
 }
 

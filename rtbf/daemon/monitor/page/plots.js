@@ -2,8 +2,8 @@
 // Curves come from the daemon as decibels at even steps from -180 degrees.
 
 const RADIUS = 400;
-const RANGE_DB = 60;
-const HISTORY_ROWS = 300;
+const DEEPEST_DB = 50;
+const HISTORY_ROWS = 150;
 const HEAT = [[11, 18, 27], [52, 30, 84], [158, 48, 96], [245, 118, 62], [255, 230, 150]];
 
 export const wrap = (degrees) => (((degrees + 180) % 360) + 360) % 360 - 180;
@@ -27,6 +27,7 @@ function shape(tag, attributes, ...children) {
 export class Polar {
   #svg;
   #facing;
+  #range;
 
   constructor(svg, steer) {
     this.#svg = svg;
@@ -39,10 +40,15 @@ export class Polar {
     });
   }
 
-  // Each beam is {azimuth, pattern, colour, selected}.
-  draw(facing, spectrum, beams) {
-    if (facing !== this.#facing) this.#drawGrid(facing);
-    this.#svg.style.setProperty("--label", `${12 / this.#svg.getScreenCTM().a}px`);
+  // Each beam is {azimuth, pattern, colour, selected}. Averaging over a band fills in the nulls.
+  draw(facing, wideband, spectrum, beams) {
+    const range = wideband ? DEEPEST_DB / 2 : DEEPEST_DB;
+    if (facing !== this.#facing || range !== this.#range) this.#drawGrid(facing, range);
+    // Only what rises above the spectrum's floor is filled, so that the floor hides no pattern.
+    const floor = Math.max(0, 1 + Math.min(...spectrum) / range);
+    this.#svg.querySelector("#floor").setAttribute("offset", floor);
+    this.#svg.querySelector("#rise").setAttribute("offset", floor + 0.25 * (1 - floor));
+    this.#svg.style.setProperty("--label", `${Math.min(12 / this.#svg.getScreenCTM().a, 25)}px`);
     this.#svg.querySelector("#spectrum").setAttribute("d", this.#outline(spectrum));
     const groups = beams.toSorted((a, b) => a.selected - b.selected).map((beam) => {
       const tip = [[0, 3], [1.1, 15], [-1.1, 15]].map(([turn, out]) => this.#point(beam.azimuth + turn, RADIUS + out));
@@ -56,23 +62,26 @@ export class Polar {
     this.#svg.querySelector("#patterns").replaceChildren(...groups);
   }
 
-  #drawGrid(facing) {
+  #drawGrid(facing, range) {
     this.#facing = facing;
+    this.#range = range;
     const whole = facing === null;
     const edge = RADIUS + 55;
     this.#svg.setAttribute("viewBox", `${-edge} ${-edge} ${2 * edge} ${whole ? 2 * edge : edge + 28}`);
     const ring = (radius) => `M${sweep(facing, 1).map((azimuth) => this.#point(azimuth, radius)).join("L")}`;
     const parts = [shape("path", { class: "face", d: `${ring(RADIUS)}Z` })];
-    for (let down = 10; down < RANGE_DB; down += 10) {
-      const radius = RADIUS * (1 - down / RANGE_DB);
+    const scale = [];
+    for (const step of [1, 2, 3, 4]) {
+      const [radius, level] = [RADIUS * (1 - step / 5), signed((-step * range) / 5)];
       parts.push(shape("path", { d: ring(radius) }));
-      if (!whole || down % 20 === 0) parts.push(shape("text", { x: radius, y: 17 }, `${signed(-down)} dB`));
+      scale.push(shape("text", { x: radius, y: 17 }, step > 1 ? level : `${level} dB`));
     }
     for (const azimuth of sweep(facing, whole ? 30 : 15).slice(0, whole ? -1 : undefined)) {
       const shown = azimuth === 180 ? 180 : wrap(azimuth);
       parts.push(this.#spoke(azimuth), this.#label(azimuth, RADIUS + 35, `${signed(shown)}°`));
     }
     this.#svg.querySelector("#grid").replaceChildren(...parts);
+    this.#svg.querySelector("#scale").replaceChildren(...scale);
   }
 
   #point(azimuth, radius) {
@@ -87,7 +96,7 @@ export class Polar {
   }
 
   #outline(curve) {
-    const radius = (azimuth) => RADIUS * Math.max(0, 1 + valueAt(curve, azimuth) / RANGE_DB);
+    const radius = (azimuth) => RADIUS * Math.max(0, 1 + valueAt(curve, azimuth) / this.#range);
     return `M${sweep(this.#facing, 0.5).map((azimuth) => this.#point(azimuth, radius(azimuth))).join("L")}Z`;
   }
 
@@ -114,7 +123,7 @@ export class History {
   add(facing, spectrum, rows) {
     const azimuths = sweep(facing, 0.5);
     if (facing !== this.#facing) this.#start(facing, azimuths.length);
-    const floor = Math.min(-6, Math.max(-RANGE_DB, Math.min(...spectrum)));
+    const floor = Math.min(-6, Math.max(-DEEPEST_DB, Math.min(...spectrum)));
     const image = new ImageData(azimuths.length, rows);
     azimuths.forEach((azimuth, x) => {
       const colour = heat(1 - valueAt(spectrum, azimuth) / floor);
@@ -128,7 +137,7 @@ export class History {
   #start(facing, width) {
     this.#facing = facing;
     Object.assign(this.#canvas, { width, height: HISTORY_ROWS });
-    this.#axis.replaceChildren(...sweep(facing, facing === null ? 60 : 30).map((azimuth) => {
+    this.#axis.replaceChildren(...sweep(facing, facing === null ? 90 : 30).map((azimuth) => {
       const label = document.createElement("span");
       label.textContent = `${signed(azimuth === 180 ? 180 : wrap(azimuth))}°`;
       return label;
