@@ -69,7 +69,7 @@ class Beam:
         """Take on `aim`, which differs from the configuration in azimuth only."""
         self.aim = aim
         self._tuning: Plain | Fitted = (
-            Fitted(self._sensors, aim, self._watcher)
+            Fitted(self._sensors, aim, self._watcher, self._events)
             if self._watcher and aim.auto
             else Plain(self._sensors, aim, self._events)
         )

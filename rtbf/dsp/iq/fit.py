@@ -13,13 +13,14 @@ from scipy.linalg import lapack
 
 from rtbf.dsp.iq.nonnegative import fit_powers
 from rtbf.dsp.iq.sky import Sky
-from rtbf.types import ComplexArray, RealArray
+from rtbf.types import BoolArray, ComplexArray, RealArray
 
 _FEWEST_PASSES = 10
 _FLOOR_RATIO = 2.5
 _PASSES_BEFORE_BENDING = 4
 _LARGEST_NUDGE = 0.6
 _TOLERANCE = 1e-4
+_SIGNIFICANT = 4.0
 _CHANNEL_ERROR = 0.07
 """The prior standard deviation of each channel's gain, in nepers, and of its phase, in radians."""
 _LEAST_NOISE = 1e-8
@@ -55,6 +56,11 @@ class Scene:
     covariance: ComplexArray
     """(n, n): what was fitted, in units of the noise, with the eigenvalues that noise explains set to 1."""
     model: Model
+
+    def shows(self, rays: BoolArray) -> bool:
+        """Tell whether the chosen `rays` of the model hold more power than chance would give them."""
+        chance = 1 / math.sqrt(len(self.covariance) * self.n_snapshots)
+        return bool(self.model.powers[rays].sum() > _SIGNIFICANT * chance)
 
 
 def ray_covariance(rays: ComplexArray, powers: RealArray) -> ComplexArray:

@@ -63,8 +63,9 @@ def _cover(axes: RealArray, step: float) -> RealArray:
 class Sector:
     """The directions from which power counts as a beam's target."""
 
-    def __init__(self, sensors: Sensors, beam: BeamConfig) -> None:
+    def __init__(self, sensors: Sensors, beam: BeamConfig, extra_deg: float = 0.0) -> None:
         unsure_deg = DEFAULT_UNCERTAINTY_DEG if beam.uncertainty_deg is None else beam.uncertainty_deg
+        unsure_deg += extra_deg
         half_width_deg = unsure_deg + beam.spread_deg * (1.5 if beam.density == "gaussian" else 0.5)
         step_deg = math.degrees(0.15 * sensors.beamwidth)
         # Towards the zenith, the same angle on the sky spans more azimuth.

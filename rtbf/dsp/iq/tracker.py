@@ -11,7 +11,6 @@ from rtbf.dsp.iq.sky import Sector
 from rtbf.dsp.iq.watcher import Watcher
 
 _N_AZIMUTHS = 101
-_SIGNIFICANT = 4.0
 _DEAD_BAND = 0.02
 """Moves below this share of a beamwidth are not worth making."""
 _LOUDER = 4.0
@@ -41,12 +40,10 @@ class Tracker:
             self._sector = beam, Sector(self._sensors, beam)
         sector = self._sector[1]
         ours = sector.holds(scene.model.rays)
-        power = scene.model.powers[ours].sum()
-        if power < _SIGNIFICANT / math.sqrt(len(self._sensors) * scene.n_snapshots):
+        power = scene.noise_power * scene.model.powers[ours].sum()
+        if not scene.shows(ours) or power > _LOUDER * self._power:
             return beam
-        if power * scene.noise_power > _LOUDER * self._power:
-            return beam
-        self._power = power * scene.noise_power
+        self._power = power
 
         reach_deg = sector.half_width_deg + min(0.2 * math.degrees(self._sensors.beamwidth), 20)
         offsets_deg = np.linspace(-reach_deg, reach_deg, _N_AZIMUTHS)

@@ -10,10 +10,10 @@ from rtbf.dsp.engine import ETA_CAP
 from rtbf.dsp.iq import kernels
 from rtbf.dsp.iq.fit import Scene, ray_covariance
 from rtbf.dsp.iq.sensors import Sensors, Target
-from rtbf.dsp.iq.sky import Sector
+from rtbf.dsp.iq.sky import DEFAULT_UNCERTAINTY_DEG, Sector
 from rtbf.dsp.iq.watcher import Watcher
 from rtbf.events import Events
-from rtbf.types import ComplexArray
+from rtbf.types import BoolArray, ComplexArray
 
 _PAPER_GAMMA = 0.1
 _PAPER_ETA = 0.5
@@ -21,6 +21,7 @@ _EPSILON = 0.3
 _LEAST_GAMMA = 1e-12
 """As a share of ||R||. Without it, a covariance of fewer snapshots than sensors could not be inverted."""
 _AUTO_ETA = 0.05
+_REACH = 0.35
 _CAUTIOUS_ETA = 0.3
 _CAUTIOUS_GAMMA = 1e-4
 FEWEST_SENSORS_TO_FIT = 3
@@ -69,7 +70,7 @@ class Fitted:
     capped = False
     epsilon = 0.0
 
-    def __init__(self, sensors: Sensors, beam: BeamConfig, watcher: Watcher) -> None:
+    def __init__(self, sensors: Sensors, beam: BeamConfig, watcher: Watcher, events: Events) -> None:
         self.target = self._presumed = sensors.presumed(beam)
         self.loaded, self._base, self._gain, self._modelled, self._product = (
             np.eye(len(sensors), dtype=complex) for _ in range(5)
@@ -77,7 +78,10 @@ class Fitted:
         self.eta = _AUTO_ETA * math.sqrt(self.target.largest)
         self._reference = sensors.reference
         self._sector = Sector(sensors, beam)
-        self._watcher = watcher
+        # Unless the user has said how sure they are, an empty sector reaches out over the main lobe.
+        extra_deg = min(DEFAULT_UNCERTAINTY_DEG, _REACH * math.degrees(sensors.beamwidth))
+        self._outskirts = Sector(sensors, beam, extra_deg) if beam.uncertainty_deg is None else None
+        self._name, self._watcher, self._events = beam.name, watcher, events
         self._scene: Scene | None = None
 
     def update(self, covariance: ComplexArray) -> None:
@@ -92,10 +96,24 @@ class Fitted:
             foreign = excess[:, ~self._sector.spans(excess)]
             np.add(self._modelled, foreign @ foreign.conj().T, out=self.loaded)
 
+    def _choose(self, scene: Scene) -> BoolArray:
+        """Return which of the scene's rays are the target."""
+        ours = self._sector.holds(scene.model.rays)
+        if self._outskirts and not scene.shows(ours):
+            near = self._outskirts.holds(scene.model.rays)
+            if scene.shows(near):
+                message = (
+                    f'beam "{self._name}" finds no source where it points, and takes one a little further '
+                    "out as its target; point it better, or set uncertainty_deg to forbid this"
+                )
+                self._events.count("sector_widened", message, subject=self._name)
+                return near
+        return ours
+
     def _split(self, scene: Scene) -> None:
         self._scene = scene
         model, n = scene.model, len(self.loaded)
-        ours = self._sector.holds(model.rays)
+        ours = self._choose(scene)
         responses, powers = model.responses[:, ours], model.powers[ours]
         wanted = ray_covariance(responses, powers)
         self._modelled = unwanted = (
