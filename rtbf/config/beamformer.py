@@ -156,6 +156,9 @@ class BeamConfig(Table):
         self.at_most_one("gamma", "gamma_relative")
         if self.covariance_file and self.spread_deg:
             raise BrokenRule("spread_deg", "cannot be combined with covariance_file")
+        if self.track and (self.covariance_file or self.constraint):
+            other = "covariance_file" if self.covariance_file else "pattern constraints"
+            raise BrokenRule("track", f"cannot be combined with {other}")
         if self.method != "closed-form":
             self.forbid("epsilon", rule='applies to method = "closed-form" only')
         if self.method == "delay-and-sum":

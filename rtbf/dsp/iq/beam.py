@@ -39,7 +39,7 @@ class Beam:
         """As configured, and as tracking has left it."""
         self.adapted = False
         self._sensors, self._watcher, self._events = sensors, watcher, events
-        if watcher is None and config.auto:
+        if watcher is None and (config.auto or config.track):
             report_no_fit(sensors, config, events)
         self._tracker = Tracker(sensors, watcher) if watcher and config.track else None
         self._mask = make_mask(sensors, config) if config.constraint else None
@@ -60,8 +60,8 @@ class Beam:
         self._gap_db: float | None = None
         self._mu = 0.0
 
-        self.weights = np.zeros(len(sensors), complex)
-        """(n,) at the level and phase at which they are applied."""
+        self.weights = np.zeros(sensors.array.n_sensors, complex)
+        """For every sensor of the array, at the level and phase at which they are applied. Written in place."""
         self.point(config)
         self._iterate = np.linalg.eigh(self._tuning.target.signal)[1][:, -1].copy()
 
@@ -79,7 +79,7 @@ class Beam:
                 self._apply(np.linalg.eigh(target.signal)[1][:, -1].copy())
             else:
                 look = self._sensors.steering(aim.azimuth_deg, aim.elevation_deg, aim.range_m)
-                self.weights[:] = look / np.vdot(look, look).real
+                self.weights[self._sensors.used] = look / np.vdot(look, look).real
 
     def check_constraints(self) -> None:
         """Raise `ConfigError`, with their names, if some pattern constraints cannot be met."""
@@ -167,4 +167,4 @@ class Beam:
 
     def _apply(self, direction: ComplexArray) -> None:
         target = self._tuning.target
-        kernels.match_reference(target.signal, target.cross, direction, self.weights)
+        kernels.match_reference(target.signal, target.cross, direction, self._sensors.used, self.weights)

@@ -90,7 +90,6 @@ class IqEngine:
         applied = dict(zip((beam.config.name for beam in self._plan.beams), self._applied, strict=True))
         silence = np.zeros(setup.array.n_sensors, complex)
         self._applied = np.array([applied.get(beam.name, silence) for beam in setup.beams])
-        self._weights = np.zeros_like(self._applied)
         before, self._setup = self._setup, setup
         if isinstance(self._window, ExponentialWindow) and setup.window == "exponential":
             self._window.memory_samples = setup.memory_samples
@@ -143,11 +142,6 @@ class IqEngine:
         else:
             for beam in beams:
                 beam.refresh(covariance, elapsed_s, n_windows)
-        self._gather()
-
-    def _gather(self) -> None:
-        for row, beam in zip(self._weights, self._plan.beams, strict=True):
-            row[self._plan.sensors.used] = beam.weights
 
     def _forget(self) -> None:
         self._window, self._window_covers = make_window(self._setup, self._events), self._active
@@ -174,16 +168,22 @@ class IqEngine:
                 watcher = watchers.get(outlook) or (old.watchers.get(outlook) if old else None)
                 watchers[outlook] = watcher = watcher or Watcher(sensors, *outlook, self._events)
             same = [beam for beam in old.beams if beam.config == config] if old else []
-            beams.append(same[0] if same else Beam(sensors, config, watcher, self._events))
+            # A file may have changed under the same name.
+            beams.append(
+                same[0]
+                if same and not config.covariance_file
+                else Beam(sensors, config, watcher, self._events)
+            )
         return _Plan(sensors, watchers, beams)
 
     def _adopt(self, plan: _Plan) -> None:
         self._plan = plan
-        self._weights[:] = 0
+        self._weights = np.array([beam.weights for beam in plan.beams])
+        for beam, row in zip(plan.beams, self._weights, strict=True):
+            beam.weights = row
         new = [beam for beam in plan.beams if not beam.adapted]
         for beam in new:
             beam.start()
         # A new beam need not wait for more input, which it would not get while adaptation is frozen.
         if new and plan.sensors.select(self._window.covariance).any():
             self._refresh(new, 0)
-        self._gather()

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from rtbf.jit import kernel
-from rtbf.solvers.linalg import cholesky, quadratic
-from rtbf.types import ComplexArray
+from rtbf.solvers.linalg import cholesky
+from rtbf.types import ComplexArray, IntArray
 
 
 @kernel
@@ -69,12 +69,15 @@ def sandwich(
 
 @kernel
 def match_reference(
-    signal: ComplexArray, cross: ComplexArray, weights: ComplexArray, out: ComplexArray
+    signal: ComplexArray, cross: ComplexArray, weights: ComplexArray, places: IntArray, out: ComplexArray
 ) -> None:
-    """Set `out` to ``w (w^H Rs e_ref) / (w^H Rs w)``: the best estimate of the target at the reference."""
-    power = quadratic(signal, weights, out)
-    gain = 0j
+    """Set ``out[places]`` to ``w (w^H Rs e_ref) / (w^H Rs w)``, the best estimate of the target there."""
+    gain, power = 0j, 0.0
     for i in range(len(weights)):
+        product = 0j
+        for j in range(len(weights)):
+            product += signal[i, j] * weights[j]
+        power += (weights[i].conjugate() * product).real
         gain += weights[i].conjugate() * cross[i]
     for i in range(len(weights)):
-        out[i] = weights[i] * (gain * (1.0 / power))
+        out[places[i]] = weights[i] * (gain * (1.0 / power))

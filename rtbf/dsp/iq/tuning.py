@@ -141,7 +141,9 @@ class Fitted:
 
 
 def report_no_fit(sensors: Sensors, beam: BeamConfig, events: Events) -> None:
-    """Say why a beam with the default tuning has to do without a fitted scene."""
-    reason = "has a covariance_file" if beam.covariance_file else f"has only {len(sensors)} sensors"
-    message = f'beam "{beam.name}" {reason}, so it adapts to the plain covariance, with a cautious eta'
+    """Say why a beam that would use a fitted scene has to do without."""
+    reason = (
+        "has a covariance_file" if beam.covariance_file else f"has fewer than {FEWEST_SENSORS_TO_FIT} sensors"
+    )
+    message = f'beam "{beam.name}" {reason}, so it adapts to the plain covariance and cannot track'
     events.count("unfitted_beams", message, subject=beam.name, level=logging.INFO)

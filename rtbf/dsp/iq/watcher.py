@@ -44,20 +44,24 @@ class Watcher:
         self._credit = min(self._credit + _CORE_SHARE * elapsed_s / self._fit_cost_s, _BURST_FITS)
         self._n_unfitted += n_new
         self.excess = None
-        if self.scene is None or n_snapshots > 2 * self._n_fitted:
+        if n_snapshots > 2 * self._n_fitted:
             self._refit(measured, n_snapshots)
             return
         surprised = not kernels.surprise(self._precision, measured, self._product) < self._threshold
         if self._credit >= 1 and (surprised or self._n_unfitted > self._patience * n_snapshots):
             self._refit(measured, n_snapshots)
-        elif surprised:
+        elif surprised and self.scene:
             self._events.count("scene_fits_deferred")
             self.excess = _excess(self.scene, measured)
 
     def _refit(self, measured: ComplexArray, n_snapshots: float) -> None:
         self._credit = max(self._credit - 1, 0.0)
         self._n_fitted, self._n_unfitted = n_snapshots, 0
-        self.scene = scene = fit_scene(measured, n_snapshots, self._sky)
+        try:
+            self.scene = scene = fit_scene(measured, n_snapshots, self._sky)
+        except np.linalg.LinAlgError as error:
+            self._events.count("solver_failures", f"the last fitted scene is kept: {error}")
+            return
         self._events.count("scene_fits")
         whiten, n = whitener(scene.covariance), len(measured)
         self._precision = whiten.conj().T @ whiten / scene.noise_power

@@ -1,0 +1,137 @@
+"""Each kernel of the IQ engine against plain NumPy or SciPy."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+from rtbf.dsp.iq import kernels, products
+from rtbf.dsp.iq.nonnegative import fit_powers
+from rtbf.dsp.iq.window import ExponentialWindow, SlidingWindow
+from rtbf.events import Events
+from tools.iq_scenes import complex_noise, draw
+
+SHAPES = [(t, n) for t in (1, 2, 7, 9, 64, 257, 1000) for n in (1, 2, 3, 5, 8, 9, 17, 32, 33)]
+
+
+def frame(shape, rng, scale=1.0):
+    samples = (scale * complex_noise(shape, rng)).astype(np.complex64)
+    samples.setflags(write=False)
+    return samples
+
+
+def outer_sum(samples):
+    return samples.astype(complex).T @ samples.conj()
+
+
+def definite(n, rng):
+    return outer_sum(complex_noise((2 * n, n), rng))
+
+
+@pytest.mark.parametrize(("precise", "tolerance"), [(False, 2e-6), (True, 1e-14)])
+def test_gram(precise, tolerance):
+    rng = np.random.default_rng(0)
+    for t, n in SHAPES:
+        samples, out = frame((t, n), rng), np.full((n, n), np.nan, complex)
+        products.gram(samples, out, precise)
+        assert np.abs(out - outer_sum(samples)).max() < tolerance * out.trace().real
+        assert np.array_equal(out, out.conj().T)
+
+
+@pytest.mark.parametrize("n_beams", [1, 2, 5])
+def test_beams_fade_from_the_old_weights_to_the_new(n_beams):
+    rng = np.random.default_rng(1)
+    for t, n in SHAPES:
+        # NaN follows the frame in memory, so that reading past its end would show.
+        padded = np.full((t + 40, n), np.nan, np.complex64)
+        padded[:t] = frame((t, n), rng)
+        padded.setflags(write=False)
+        samples, (before, weights) = padded[:t], complex_noise((2, n_beams, n), rng)
+        ramp = np.minimum(np.arange(1, t + 1) / min(t, 64), 1)[:, None]
+        expected = ramp * (samples @ weights.T.conj()) + (1 - ramp) * (samples @ before.T.conj())
+        out = np.empty((t, n_beams), np.complex64)
+        products.form_beams(samples, before, weights, out)
+        np.testing.assert_allclose(out, expected, atol=2e-5)
+        assert np.array_equal(before, weights)
+
+
+def test_vector_code_holds_on_a_cpu_with_narrow_vectors(tmp_path):
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "test_gram or test_beams_fade"]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert "5 passed" in result.stdout, result.stdout
+
+
+def test_matrix_kernels():
+    rng = np.random.default_rng(2)
+    first, second, gain = definite(6, rng), definite(6, rng), complex_noise((6, 6), rng)
+    out, scratch = np.empty((2, 6, 6), complex)
+
+    assert kernels.blend(first, 0.7, second, 0.1, out) == pytest.approx(0.1 * second.trace().real)
+    np.testing.assert_allclose(out, 0.7 * first + 0.1 * second)
+    kernels.load(first, 2.0, 0.1, out)
+    np.testing.assert_allclose(out, first + (2 + 0.1 * np.linalg.norm(first)) * np.eye(6))
+    kernels.sandwich(first, gain, second, scratch, out)
+    np.testing.assert_allclose(out, first + gain @ second @ gain.conj().T)
+    ratios = np.linalg.eigvals(first @ second).real
+    assert kernels.surprise(first, second, scratch) == pytest.approx(np.sum((ratios - 1) ** 2))
+    least = np.linalg.eigvalsh(first)[0]
+    assert kernels.exceeds(first, 0.99 * least, scratch)
+    assert not kernels.exceeds(first, 1.01 * least, scratch)
+
+    w, places, applied = gain[0].copy(), np.array([0, 1, 3, 4, 5, 6]), np.zeros(7, complex)
+    kernels.match_reference(first, first[:, 2].copy(), w, places, applied)
+    np.testing.assert_allclose(
+        applied, np.insert(w * (w.conj() @ first[:, 2]) / (w.conj() @ first @ w), 2, 0)
+    )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_powers_match_scipy(seed):
+    rng = np.random.default_rng(seed)
+    rays = complex_noise((5, 18), rng)
+    rays /= np.linalg.norm(rays, axis=0)
+    wanted = definite(5, rng) - 6 * np.eye(5)
+    atoms = (rays[:, None] * rays.conj()).reshape(25, -1)
+    stacked = np.concatenate([atoms.real, atoms.imag])
+    observed = np.concatenate([wanted.real, wanted.imag]).ravel()
+    powers = fit_powers(rays.real.copy(), rays.imag.copy(), np.empty((0, 18)), observed @ stacked, 1e-10, 18)
+    np.testing.assert_allclose(powers, scipy.optimize.nnls(stacked, observed)[0], atol=1e-5)
+
+
+def test_exponential_window_is_a_weighted_mean_from_the_first_frame():
+    rng = np.random.default_rng(3)
+    window, frames = ExponentialWindow(4, 300, Events()), []
+    for length in 100, 100, 7, 100, 450:
+        frames.append(frame((length, 4), rng))
+        window.add(frames[-1])
+        lengths = np.array([len(samples) for samples in frames])
+        weights = np.exp(-(lengths.sum() - lengths.cumsum()) / 300)
+        expected = sum(weight * outer_sum(samples) for weight, samples in zip(weights, frames, strict=True))
+        np.testing.assert_allclose(window.covariance, expected / (weights @ lengths), atol=1e-6)
+        assert window.n_snapshots == pytest.approx((weights @ lengths) ** 2 / (weights**2 @ lengths))
+
+
+def test_exponential_window_keeps_the_noise_under_a_jammer_of_100_db():
+    rng = np.random.default_rng(4)
+    window, ray = ExponentialWindow(4, 4096, Events()), np.exp(0.7j * np.arange(4))
+    for power in [0] * 4 + [1e10] * 8:
+        samples = draw(power * np.outer(ray, ray.conj()) + np.eye(4), 1024, rng)
+        samples.setflags(write=False)
+        window.add(samples)
+        np.testing.assert_allclose(np.linalg.eigvalsh(window.covariance)[:3], 1, atol=0.15)
+
+
+@pytest.mark.parametrize("frame_samples", [16, 50, 170])
+def test_sliding_window_holds_exactly_the_last_snapshots_even_after_a_blast(frame_samples):
+    rng = np.random.default_rng(5)
+    window, seen = SlidingWindow(3, 50), np.zeros((0, 3))
+    for i in range(400):
+        samples = frame((frame_samples, 3), rng, 1e9 if i == 20 else 1)
+        window.add(samples)
+        seen = np.concatenate([seen, samples])[-50:]
+        expected = outer_sum(seen) / len(seen)
+        assert np.abs(window.covariance - expected).max() < 1e-13 * expected.trace().real
