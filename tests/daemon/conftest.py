@@ -1,0 +1,31 @@
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from rtbf.cli.main import main
+from tests.daemon.harness import Rig
+
+
+@pytest.fixture
+def rig(monkeypatch):
+    # pytest's own folders can be too deep for an ipc address.
+    with tempfile.TemporaryDirectory(prefix="rtbf-") as folder, closing(Rig(Path(folder))) as rig:
+        monkeypatch.setenv("XDG_RUNTIME_DIR", folder)
+        monkeypatch.delenv("RUNTIME_DIRECTORY", raising=False)
+        monkeypatch.delenv("NOTIFY_SOCKET", raising=False)
+        monkeypatch.setattr("rtbf.daemon.discovery._SERVICE_FOLDER", Path(folder, "none"))
+        yield rig
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Runs a command in this process, and returns its exit code, its output and its error."""
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+
+    def run(*words):
+        capsys.readouterr()
+        return main(list(map(str, words))), *capsys.readouterr()
+
+    return run
