@@ -9,7 +9,14 @@ from pathlib import Path
 from rtbf.errors import FormatError, InputError
 from rtbf.events import Events
 from rtbf.formats import heimdall, mat, names, npy, raw, sound, wav
-from rtbf.formats.recording import Hints, Recording, as_iq_pairs, one_after_another, report_damage, side_by_side
+from rtbf.formats.recording import (
+    Hints,
+    Recording,
+    as_iq_pairs,
+    one_after_another,
+    report_damage,
+    side_by_side,
+)
 from rtbf.formats.sigmf.reader import read_sigmf
 from rtbf.formats.sigmf.store import DATA, is_sigmf
 

@@ -54,7 +54,7 @@ class InputRecorder(Spool):
 
 
 def open_writer(path: Path, info: StreamInfo, events: Events) -> Sink:
-    """Return a sink that writes one recording, in the format of `path`'s extension, and replaces any there."""
+    """Return a sink that writes one recording, in the format of its extension, replacing any there."""
     return _OneFile(_prepared(path, info), info, events)
 
 

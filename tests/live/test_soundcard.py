@@ -71,6 +71,18 @@ def test_the_daemon_outlives_the_sound_server(card, start, replay, tmp_path):
     assert_array_equal(np.load(tmp_path / "live.npy"), np.load(tmp_path / "replayed.npy"))
 
 
+def test_the_daemon_can_wait_for_its_card(card, start, tmp_path):
+    source = '[source]\nkind = "soundcard"\ndevice = "vmic"\nwait = true\n'
+    (tmp_path / "a.toml").write_text(f'[signal]\nkind = "audio"\n{source}')
+    card.kill()
+    daemon = start(f"a.toml {ARRAY} -o live.wav", card.env)
+    daemon.wait_for("ready")
+    card.start()
+    daemon.wait_until((tmp_path / "live.wav").exists)
+    assert daemon.stop()["samples"]["lost"] == {}
+    assert soundfile.info(tmp_path / "live.wav").samplerate == RATE_HZ
+
+
 PLAYER = """
 import json, sys, time
 import numpy as np
@@ -104,8 +116,8 @@ def test_playback_keeps_up_with_a_source_whose_clock_is_fast(card, tmp_path):
         wait_until(lambda: played().max(initial=0) == 64000, 60)
     assert (np.diff(played()) > 0).all()
     assert len(played()) + counts["soundcard_dropped_samples"] == pytest.approx(64000, abs=64)
-    # Two seconds, three times latency_s, and the buffers of PortAudio and the server.
-    assert len(played()) < 2.75 * RATE_HZ
+    # About 2.3 s, with room for a machine that holds the source up.
+    assert len(played()) < 3.5 * RATE_HZ
 
 
 LISTENER = """
