@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Final, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -14,7 +14,7 @@ from rtbf.config.load import parse_table, read_toml
 from rtbf.errors import ConfigError
 from rtbf.types import ComplexArray, RealArray
 
-VERSION = 1
+VERSION: Final = 1
 _CARRIER_TOLERANCE = 0.02
 
 

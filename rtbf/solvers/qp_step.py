@@ -115,7 +115,7 @@ class QpStep:
         if self._mask is None:
             return False
         weights = complex_vector(x)
-        gain = np.vdot(self._mask.look, weights).real
+        gain = float(np.vdot(self._mask.look, weights).real)
         response = self._mask.directions.conj() @ weights / self._mask.limits
         if np.all(np.abs(response) <= gain):
             direction, side = np.nonzero(self._working)

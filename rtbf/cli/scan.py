@@ -1,0 +1,113 @@
+"""List the directions of the sources in a recording or a covariance matrix, and draw the spatial spectrum."""
+
+import argparse
+import json
+import math
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from rtbf.array.model import Array
+from rtbf.array.resolution import may_be_speech, mirror_deg
+from rtbf.cli.figures import check_picture_path
+from rtbf.cli.scan_figures import TITLES, draw_spectra, text_chart
+from rtbf.cli.survey import Survey, add_survey_arguments, number
+from rtbf.config.beamformer import BeamConfig
+from rtbf.errors import InputError
+from rtbf.events import Events
+from rtbf.survey.grid import Grid, make_grid
+from rtbf.survey.observation import Observation
+from rtbf.survey.sources import Finder, Source
+from rtbf.survey.spectra import Spectra
+from rtbf.survey.srp import Votes
+
+_MAX_SOURCES = 64
+_SHOWN_ALIASES = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--method", choices=TITLES, help="by default srp-phat for microphones, and otherwise capon")
+    add("--sources", type=int, metavar="N", help="list this many; by default, all that are clear")
+    add("--elevation", type=number(-90, 90), metavar="DEG", help="search at this elevation only")
+    add("-o", "--output", type=Path, metavar="PICTURE", help="draw every method to a .png, .svg or .pdf")
+    add("--json", action="store_true", help="print the sources as JSON")
+    add_survey_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.sources is not None and not 1 <= arguments.sources <= _MAX_SOURCES:
+        raise InputError(f"--sources {arguments.sources}: must be 1 to {_MAX_SOURCES}")
+    if arguments.output:
+        check_picture_path(arguments.output)
+    events = Events()
+    survey = Survey(arguments, events, calibrated=True)
+    array, audio = survey.setup.array, survey.setup.kind == "audio"
+    speech = audio and may_be_speech(array, survey.setup.sample_rate_hz or 0.0)
+    method = arguments.method or ("srp-phat" if speech else "capon")
+    if method == "srp-phat" and not audio:
+        raise InputError("--method srp-phat applies to audio; for iq choose bartlett, capon or music")
+    drawn = [name for name in TITLES if audio or name != "srp-phat"] if arguments.output else [method]
+
+    grid = make_grid(array, survey.frequencies_hz, arguments.elevation, events)
+    votes = Votes(array, survey.frequencies_hz, grid) if "srp-phat" in drawn else None
+    observation = survey.observe(votes.listen if votes else None)
+    if method == "music" and (arguments.sources or 0) >= (n_sensors := observation.array.n_sensors):
+        raise InputError(f"--sources {arguments.sources}: MUSIC needs fewer than the {n_sensors} sensors")
+    spectra = Spectra(observation, arguments.sources)
+    functions = {"bartlett": spectra.bartlett, "capon": spectra.capon, "music": spectra.music}
+    if votes:
+        functions["srp-phat"] = votes.density
+    values = {name: functions[name](grid.directions) for name in drawn}
+    finder = Finder(observation, grid, arguments.sources)
+    if votes and method == "srp-phat":
+        sources = finder.in_votes(votes, values[method])
+    else:
+        sources = finder.in_spectrum(spectra, functions[method], values[method])
+    sources = [_with_mirror(source, array, grid) for source in sources]
+
+    if arguments.json:
+        listed = [asdict(source) for source in sources]
+        print(json.dumps({"v": 1, "method": method, "sources": listed, "counters": events.counts}))
+    else:
+        print(f"{survey.name}: {_describe(observation)}, {TITLES[method]}\n")
+        print(text_chart(grid, method, values[method]), _table(sources, method), sep="\n\n")
+    if arguments.output:
+        draw_spectra(arguments.output, grid, values, sources)
+    return 0
+
+
+def _with_mirror(source: Source, array: Array, grid: Grid) -> Source:
+    """Add the image behind a line or an upright plane, where the grid did not look."""
+    beam = BeamConfig(azimuth_deg=source.azimuth_deg, elevation_deg=source.elevation_deg)
+    image = mirror_deg(array, beam) if len(grid.azimuths_deg) > 1 and not grid.goes_round else None
+    return replace(source, aliases_deg=[image, *source.aliases_deg]) if image else source
+
+
+def _describe(observation: Observation) -> str:
+    low_hz, high_hz = observation.frequencies_hz[[0, -1]]
+    text = f"{observation.array.n_sensors} sensors"
+    if observation.n_snapshots == math.inf:
+        return f"a covariance matrix of {text}"
+    if high_hz > low_hz:
+        return f"{text}, {low_hz:.0f} to {high_hz:.0f} Hz"
+    return f"{text}, {observation.n_snapshots:,} snapshots"
+
+
+def _table(sources: list[Source], method: str) -> str:
+    if not sources:
+        return "No source stands out. --sources N lists the highest peaks anyway."
+    timed = method == "srp-phat"
+    lines = [f"source  azimuth  elevation  {'of the time' if timed else 'of the power':>12}"]
+    for i, source in enumerate(sources, 1):
+        share = f"{source.share:.0%}" if timed else f"{10 * math.log10(source.share):z.1f} dB"
+        notes = [] if source.clear else ["doubtful"]
+        if source.aliases_deg:
+            places = [
+                f"{azimuth:z.1f}"
+                + (f" at elevation {up:z.1f}" if abs(up - source.elevation_deg) > 0.5 else "")
+                for azimuth, up in source.aliases_deg[:_SHOWN_ALIASES]
+            ]
+            notes.append(f"or {', '.join(places)}{', ...' * (len(source.aliases_deg) > _SHOWN_ALIASES)}")
+        place = f"{source.azimuth_deg:z7.1f}  {source.elevation_deg:z9.1f}"
+        lines.append(f"{i:6}  {place}  {share:>12}  {'; '.join(notes)}".rstrip())
+    return "\n".join(lines)
