@@ -29,7 +29,7 @@ def draw_array(setup: Setup, frequency_hz: float, path: Path, *, in_metres: bool
     """Draw the sensors from above with their channel numbers, beside each beam's delay-and-sum pattern."""
     check_picture_path(path)
     array = setup.array
-    figure = Figure(figsize=(10.5, 5.4), layout="constrained")
+    figure = Figure(figsize=(10.5, 5.8), layout="constrained")
     plan: Any = figure.add_subplot(1, 2, 1, aspect="equal")
     polar: Any = figure.add_subplot(1, 2, 2, projection="polar")
     places = array.positions_m[:, :2]

@@ -171,5 +171,5 @@ def _describe(summary: Summary) -> str:
     text = f"{summary.n_samples:,} samples in {summary.elapsed_s:.2f} s"
     if summary.sample_rate_hz and summary.elapsed_s:
         duration_s = summary.n_samples / summary.sample_rate_hz
-        text += f" ({duration_s:.4g} s of signal, {duration_s / summary.elapsed_s:.1f} times real time)"
+        text += f" ({duration_s:.4g} s of signal, {duration_s / summary.elapsed_s:.3g} times real time)"
     return text

@@ -4,6 +4,7 @@ import os
 from contextlib import closing
 from pathlib import Path
 
+from rtbf.array.presets import find_preset
 from rtbf.array.resolution import spacing_m
 from rtbf.config.load import with_stream
 from rtbf.config.model import Config
@@ -84,8 +85,10 @@ def _suppose_the_rest(config: Config) -> tuple[Config, list[str]]:
         return config, []
     supposed: dict[str, float] = {}
     if "sample_rate_hz" in missing:
+        preset = config.array.preset
+        usual_hz = find_preset(preset, config.array.spacing_m).sample_rate_hz if preset else None
         shift_hz = abs(config.downconvert.offset_hz) if config.downconvert else 0.0
-        supposed["sample_rate_hz"] = max(_SUPPOSED_RATE_HZ[config.signal.kind], 4 * shift_hz)
+        supposed["sample_rate_hz"] = max(usual_hz or _SUPPOSED_RATE_HZ[config.signal.kind], 4 * shift_hz)
     if "carrier_hz" in missing:
         array = make_setup(stand_in(config)).array
         supposed["carrier_hz"] = float(f"{0.49 * array.speed_m_s / (spacing_m(array) or 1.0):.2g}")

@@ -72,7 +72,7 @@ class Waveform:
         symbols = white_noise(self._key, first, math.floor(times[-1]) + _REACH + 2 - first, n_streams)
         planes = symbols.view(np.float32).T.copy()
         if self._config.waveform == "qpsk":
-            planes = np.sign(planes) * math.sqrt(0.5)
+            planes[:] = np.sign(planes) * math.sqrt(0.5)
         elif self._config.waveform == "bpsk":
             planes[0::2], planes[1::2] = np.sign(planes[0::2]), 0
         out = np.empty((n_samples, 2 * n_streams), np.float32)

@@ -53,6 +53,11 @@ def test_it_says_what_it_supposes_of_the_source(check):
     assert onset_khz == pytest.approx(0.343 / (0.2 * (1 + math.sin(math.radians(20)))), rel=0.1)
 
 
+def test_a_preset_is_supposed_to_run_at_its_own_rate(capsys):
+    assert rtbf("check", "--array", "respeaker-usb-4", "--azimuth", 45) == 0
+    assert "audio at 16 kHz" in capsys.readouterr().out
+
+
 def test_constraints_are_met_or_refused_by_name(check):
     assert "tower: can be met" in check(RADIO + CONSTRAINT.format(-40, -30))[1]
     code, text = check(RADIO + CONSTRAINT.format(10, 30))

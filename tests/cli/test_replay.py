@@ -52,6 +52,22 @@ def test_a_preset_and_an_azimuth_need_no_configuration(tmp_path):
     np.testing.assert_array_equal(out, beamform(config, samples))
 
 
+def test_a_channel_is_picked_out_of_a_wide_feed(config, tmp_path):
+    # The neighbour comes from the beam's own direction, so only the filter can remove it.
+    n = np.arange(40_000)
+    wanted, neighbour = np.exp(2j * np.pi * 0.21 * n), 100 * np.exp(2j * np.pi * 0.33 * n)
+    steering = np.exp(1j * np.pi * np.arange(4) * np.sin(np.radians(20)))
+    noise = 0.01 * np.load(record(tmp_path / "in.npy", n_samples=len(n)))
+    np.save(tmp_path / "in.npy", np.outer(wanted + neighbour, steering) + noise)
+    write(config, RADIO + "[downconvert]\noffset_hz = 20e3\ndecimation = 10")
+    assert rtbf("replay", tmp_path / "in.npy", "-c", config, "-o", tmp_path / "out.npy") == 0
+    out = np.load(tmp_path / "out.npy")
+    assert out.shape == (4000, 1)
+    np.testing.assert_allclose(
+        out[600:-50, 0], np.exp(2j * np.pi * 0.1 * np.arange(4000))[600:-50], atol=0.05
+    )
+
+
 def test_without_an_output_the_beams_go_to_the_sinks(config, tmp_path, capsys):
     recording = record(tmp_path / "in.npy")
     assert rtbf("replay", recording, "-c", config) == 2

@@ -136,3 +136,10 @@ def test_a_cluster_gives_the_serial_outputs_though_a_worker_is_killed(folder, rt
     assert process.returncode == 0
     assert contents("out") == expected
     assert not drafts()
+
+
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "tcp://127.0.0.1", "tcp://127.0.0.1:port"])
+def test_a_malformed_scheduler_address_is_named(address, folder, capsys):
+    pytest.importorskip("distributed")
+    assert rtbf("replay", "in", "-c", "radio.toml", "-o", "out", "--scheduler", address) == 2
+    assert "must look like tcp://" in capsys.readouterr().err

@@ -84,19 +84,17 @@ def click_at(browser, azimuth_deg):
     ActionChains(browser).move_to_element(label).click().perform()
 
 
-def radii(browser, selector):
-    """Return the azimuths and radii of a curve, as it is drawn with 0 degrees on top."""
+def peak_deg(browser, selector):
+    """Return the azimuth at which a curve is drawn farthest out, with 0 degrees on top."""
     path = browser.execute_script("return document.querySelector(arguments[0]).getAttribute('d')", selector)
     x, y = np.array([point.split(",") for point in path.strip("MZ").split("L")], float).T
-    return np.degrees(np.arctan2(-x, -y)), np.hypot(x, y)
+    return np.degrees(np.arctan2(-x, -y))[np.hypot(x, y).argmax()]
 
 
 def test_it_shows_the_scene_from_its_own_files_alone(browser, line):
     visit(browser, line.url)
-    azimuth_deg, radius = radii(browser, "#spectrum")
-    assert azimuth_deg[radius.argmax()] == pytest.approx(-40, abs=1.5)
-    azimuth_deg, radius = radii(browser, ".selected .lobes")
-    assert radius[np.abs(azimuth_deg - 20).argmin()] > 0.95 * radius.max()
+    wait_for(lambda: abs(peak_deg(browser, "#spectrum") + 40) < 1.5)
+    wait_for(lambda: abs(peak_deg(browser, ".selected .lobes") - 20) < 5)
     assert "4 sensors" in text(browser, "#facts")
     assert [number.text for number in find(browser, ".channel .number")] == ["0", "1", "2", "3"]
     wait_for(lambda: text(browser, ".gap").endswith("dB") and text(browser, "#latency").endswith("ms"))
