@@ -20,6 +20,7 @@ from rtbf.solvers.bins_lanes import (
     real,
     row,
     sqrt,
+    sum_across,
     where,
 )
 from rtbf.solvers.bins_layout import Tiled, triangle_size, zeros
@@ -41,17 +42,26 @@ def workspace(n_sensors: int) -> Tiled:
 def loaded_matrix(covariance: ComplexArray, gamma: float | RealArray) -> ComplexArray:
     """Return the A that `step` works with: ``R + gamma I``, (..., n_sensors, n_sensors), at unit trace."""
     n = covariance.shape[-1]
-    trace = covariance.trace(axis1=-2, axis2=-1).real + n * gamma
-    scale = (trace > TINY) / np.maximum(trace, TINY)
-    loading = np.where(trace > TINY, np.maximum(gamma * scale, MIN_LOADING), 1 / n)
+    power = covariance.trace(axis1=-2, axis2=-1).real + n * gamma
+    scale = (power > TINY) / np.maximum(power, TINY)
+    loading = np.where(power > TINY, np.maximum(gamma * scale, MIN_LOADING), 1 / n)
     return np.asarray(scale[..., None, None] * covariance + loading[..., None, None] * np.eye(n))
 
 
 @kernel
-def _norm2(x: View, n: int) -> Lanes:
+def norm2(x: View, n: int) -> Lanes:
+    """Return the squared length of the first `n` entries."""
     total = 0.0
     for i in range(n):
         total += abs2(x[i])
+    return total
+
+
+@kernel
+def trace(matrix: View, n: int) -> Lanes:
+    total = 0.0
+    for i in range(n):
+        total += real(matrix[row(i) + i])
     return total
 
 
@@ -77,7 +87,7 @@ def _multiply(matrix: View, x: View, out: View, n: int) -> None:
 
 
 @kernel
-def _factorise(matrix: View, scale: Lanes, shift: Lanes, factor: View, n: int) -> None:
+def factorise(matrix: View, scale: Lanes, shift: Lanes, factor: View, n: int) -> None:
     """Set `factor` to L, with its diagonal inverted, where ``L L^H = scale * matrix + shift * I``."""
     for j in range(n):
         pivot = scale * real(matrix[row(j) + j]) + shift
@@ -93,7 +103,7 @@ def _factorise(matrix: View, scale: Lanes, shift: Lanes, factor: View, n: int) -
 
 
 @kernel
-def _forward(factor: View, b: View, x: View, n: int) -> None:
+def forward(factor: View, b: View, x: View, n: int) -> None:
     """Solve ``L x = b``."""
     for i in range(n):
         total = b[i]
@@ -105,7 +115,7 @@ def _forward(factor: View, b: View, x: View, n: int) -> None:
 @kernel
 def _solve(factor: View, b: View, x: View, n: int) -> None:
     """Solve ``L L^H x = b``."""
-    _forward(factor, b, x, n)
+    forward(factor, b, x, n)
     for i in range(n - 1, -1, -1):
         total = x[i]
         for k in range(n - 1, i, -1):
@@ -116,29 +126,29 @@ def _solve(factor: View, b: View, x: View, n: int) -> None:
 @kernel
 def _normalisation(matrix: View, gamma: Lanes, n: int) -> tuple[Lanes, Lanes]:
     """Return the scale and loading that give ``matrix + gamma I`` unit trace. Silence becomes I / n."""
-    trace = n * gamma
-    for i in range(n):
-        trace += real(matrix[row(i) + i])
-    scale = where(trace > TINY, 1.0 / trace, 0.0)
-    return scale, where(trace > TINY, maximum(gamma * scale, MIN_LOADING), 1.0 / n)
+    power = trace(matrix, n) + n * gamma
+    scale = where(power > TINY, 1.0 / power, 0.0)
+    return scale, where(power > TINY, maximum(gamma * scale, MIN_LOADING), 1.0 / n)
 
 
 @kernel
-def _linearise(signal: View, eta: Lanes, restart: View, w: View, c: View) -> None:
-    """Set ``c = Rs w / ||Q w||``, first replacing an infeasible `w` by `restart`."""
-    n = len(w)
+def _linearise(signal: View, eta: Lanes, restart: View, w: View, c: View) -> float:
+    """Set ``c = Rs w / ||Q w||``, first replacing an infeasible `w` by `restart`. Return in how many bins."""
+    n, n_restarts = len(w), 0.0
     for attempt in range(2):
         _multiply(signal, w, c, n)
         power = _inner(w, c, n)
-        margin = power - eta * eta * _norm2(w, n)
+        margin = power - eta * eta * norm2(w, n)
         infeasible = where(margin > 0.0, 0.0, 1.0) > 0.0  # NaN is infeasible too
         if attempt == 1 or not anywhere(infeasible):
             break
+        n_restarts = sum_across(where(infeasible, 1.0, 0.0))
         for i in range(n):
             w[i] = where(infeasible, restart[i], w[i])
     scale = 1.0 / sqrt(power)
     for i in range(n):
         c[i] *= scale
+    return n_restarts
 
 
 @kernel
@@ -152,22 +162,22 @@ def _solve_step(
     """
     n, factor, slope = len(w), work[1], work[2]
     scale, loading = _normalisation(matrix, gamma, n)
-    ceiling = eta / maximum(sqrt(_norm2(c, n)) - eta, 1e-12 * eta + TINY)
+    ceiling = eta / maximum(sqrt(norm2(c, n)) - eta, 1e-12 * eta + TINY)
     mu = minimum(mu, ceiling)
     for _ in range(_MAX_FACTORISATIONS):
-        _factorise(matrix, scale, loading + mu, factor, n)
+        factorise(matrix, scale, loading + mu, factor, n)
         _solve(factor, c, w, n)
         _solve(factor, w, slope, n)
-        length2, curvature = _norm2(w, n), _inner(w, slope, n)
+        length2, curvature = norm2(w, n), _inner(w, slope, n)
         divisor = length2 * sqrt(length2) - eta * curvature
         newton = maximum(eta * (length2 - mu * curvature) / divisor, 0.0)
         change = where(divisor > 0.0, minimum(newton, ceiling), ceiling) - mu
         mu += change
-        if not anywhere(change * change * _norm2(slope, n) > tolerance * tolerance * length2):
+        if not anywhere(change * change * norm2(slope, n) > tolerance * tolerance * length2):
             break
     for i in range(n):
         w[i] -= change * slope[i]
-    tight = 1.0 / (_inner(c, w, n) - eta * sqrt(_norm2(w, n)))
+    tight = 1.0 / (_inner(c, w, n) - eta * sqrt(norm2(w, n)))
     for i in range(n):
         w[i] *= tight
     return mu
@@ -185,8 +195,8 @@ def step(
     n_steps: int,
     tolerance: float,
     work: Tiled,
-) -> None:
-    """Take `n_steps` steps of Algorithm 1 in every bin.
+) -> int:
+    """Take `n_steps` steps of Algorithm 1 in every bin, and return the number of restarts.
 
     Parameters
     ----------
@@ -204,14 +214,15 @@ def step(
     work
         From `workspace`.
     """
-    scratch = lanes(work)
+    scratch, n_restarts = lanes(work), 0.0
     for t in range(len(weights)):
         w, c, radius = lanes(weights)[t], scratch[0], lanes(eta)[t]
         for _ in range(n_steps):
-            _linearise(lanes(signal)[t], radius, lanes(restart)[t], w, c)
+            n_restarts += _linearise(lanes(signal)[t], radius, lanes(restart)[t], w, c)
             lanes(mu)[t] = _solve_step(
                 lanes(covariance)[t], lanes(gamma)[t], c, radius, lanes(mu)[t], tolerance, w, scratch
             )
+    return int(n_restarts)
 
 
 @kernel

@@ -7,7 +7,7 @@ on any CPU without relying on the auto-vectoriser::
         y = lanes(spectra)[t]                   # y[i] is sensor i in eight bins
         lanes(powers)[t] = abs2(y[0] - y[1])
 
-The values support ``+ - * /``, ``<`` and ``>``, with each other and with real scalars, and the
+The values support ``+ - * /``, ``<`` and ``>``, with each other and with scalars, and the
 functions at the end of this module. `rtbf.solvers.bins_layout` describes the arrays.
 
 numba's cache does not notice an edit here: delete the ``*.nbi`` files after making one.
@@ -33,6 +33,7 @@ View: TypeAlias = Any
 _Parts: TypeAlias = list[Any]  # LLVM vectors: [real] or [real, imaginary]
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 _ZERO = ir.Constant(_DOUBLES, None)
 _FUSE = ("contract",)
 
@@ -77,10 +78,14 @@ class _ViewModel(models.StructModel):  # type: ignore[misc]
 def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> _Parts:
     if isinstance(kind, _LanesType):
         return list(cgutils.unpack_tuple(builder, value))
+    if isinstance(kind, types.Complex):
+        number = context.make_complex(builder, kind, value)
+        parts = number.real, number.imag
+        return [_unpack(context, builder, kind.underlying_float, part)[0] for part in parts]
     first = builder.insert_element(
         _ZERO, context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
     )
-    return [builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))]
+    return [builder.shuffle_vector(first, first, ir.Constant(_INDICES, None))]
 
 
 def _widen(parts: _Parts, n_parts: int) -> _Parts:
@@ -222,17 +227,34 @@ def _llvm(name: str) -> Callable[..., _Parts]:
     return emit
 
 
+def _across(combine: Callable[..., _Parts]) -> Callable[..., Any]:
+    """Return an emitter that combines all lanes of a real value into one scalar."""
+
+    def emit(builder: Any, x: _Parts) -> Any:
+        for level in range(WIDTH.bit_length() - 1):
+            partners = ir.Constant(_INDICES, [i ^ (1 << level) for i in range(WIDTH)])
+            x = combine(builder, x, [builder.shuffle_vector(*x, *x, partners)])
+        return builder.extract_element(*x, ir.IntType(32)(0))
+
+    return emit
+
+
+def _larger(builder: Any, x: _Parts, y: _Parts) -> _Parts:
+    return _select(builder, _less(builder, y, x), x, y)
+
+
 def _any(builder: Any, truth: _Parts) -> Any:
     bits = builder.bitcast(*truth, ir.IntType(WIDTH))
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
 def _define(function: Any, emit: Callable[..., Any], n_arguments: int, result: Any = None) -> Any:
-    """Make `function` of lanes and real scalars compile to `emit`. It is complex if an argument is."""
+    """Make `function` of lanes and scalars compile to `emit`. It is complex if an argument is."""
 
     def type_call(*kinds: Any) -> Any:
         widths = [kind.n_parts for kind in kinds if isinstance(kind, _LanesType)]
-        return (result or _LanesType(max(widths))) if widths else None
+        least = 2 if any(isinstance(kind, types.Complex) for kind in kinds) else 1
+        return (result or _LanesType(max(least, *widths))) if widths else None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         operands = (_unpack(context, builder, *pair) for pair in zip(signature.args, arguments, strict=True))
@@ -280,8 +302,12 @@ conj = _function("conj", lambda builder, x: [x[0], *map(builder.fneg, x[1:])], 1
 real = _function("real", lambda _, x: x[:1], 1, _REAL)
 abs2 = _function("abs2", _abs2, 1, _REAL)
 sqrt = _function("sqrt", _llvm("sqrt"), 1)
+log = _function("log", _llvm("log"), 1)
+exp = _function("exp", _llvm("exp"), 1)
 where = _function("where", _select, 3)
 anywhere = _function("anywhere", _any, 1, types.boolean)
-maximum = _function("maximum", lambda builder, x, y: _select(builder, _less(builder, y, x), x, y), 2)
+sum_across = _function("sum_across", _across(_add), 1, types.float64)
+max_across = _function("max_across", _across(_larger), 1, types.float64)
+maximum = _function("maximum", _larger, 2)
 """The larger of two real values, or the second if either is NaN. `minimum` does likewise."""
 minimum = _function("minimum", lambda builder, x, y: _select(builder, _less(builder, x, y), x, y), 2)

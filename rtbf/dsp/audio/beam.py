@@ -1,38 +1,91 @@
-"""One beam: its weights, how often they are refreshed, and its output."""
+"""One beam: what it learns, where it points, its weights and its output."""
 
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rtbf.array.model import direction
 from rtbf.config.beamformer import BeamConfig
+from rtbf.dsp.audio.auto import Auto
 from rtbf.dsp.audio.context import Context
+from rtbf.dsp.audio.directions import half_width_deg
+from rtbf.dsp.audio.learner import Learner
 from rtbf.dsp.audio.methods import ClosedForm, DelayAndSum, Paper
+from rtbf.dsp.audio.sector import Sector
+from rtbf.dsp.audio.steered import SteeredPower
 from rtbf.dsp.audio.stft import Synthesis
+from rtbf.dsp.audio.tracker import Tracker
 from rtbf.dsp.engine import BeamReport, Run
-from rtbf.solvers.bins_layout import REAL, zeros
+from rtbf.solvers.bins_layout import REAL, count_tiles, zeros
 from rtbf.types import Samples
 
 _METHODS = {"delay-and-sum": DelayAndSum, "closed-form": ClosedForm, "mvdr": Paper, "inner-socp": Paper}
+_FADE_DEG = 4.0
+"""What was learned of the target fades by a factor of e for each turn of this size."""
 
 
 class Beam:
-    def __init__(self, context: Context, config: BeamConfig, previous: "Beam | None" = None) -> None:
+    """Building one changes nothing else, so that a new configuration can still be refused."""
+
+    def __init__(
+        self,
+        context: Context,
+        config: BeamConfig,
+        aim: BeamConfig,
+        map_at: Callable[[float | None], SteeredPower],
+    ) -> None:
+        """`aim` is `config` as tracking has left it. `map_at` returns the shared map for a range."""
         setup = context.setup
-        self.context, self.config = context, config
-        self.method = _METHODS[config.method](context, config)
-        self.synthesis: Synthesis = (
-            previous.synthesis if previous else Synthesis(setup.frame_samples, setup.hop_samples)
-        )
-        self._gain = zeros(len(self.method.weights), dtype=REAL) + 1
+        self.config, self._context = config, context
+        self.sector: Sector | None = None
+        self.learner: Learner | None = None
+        self._tracker: Tracker | None = None
+        # One place gives no direction, and its best beam is the plain mean.
+        has_extent = np.ptp(setup.array.positions_m[context.active], axis=0).any()
+        if has_extent and (config.auto or config.post_filter or config.track):
+            self.sector = Sector(context, map_at(config.range_m), aim)
+            self._tracker = Tracker(context, self.sector) if config.track else None
+            if config.auto or config.post_filter:
+                self.learner = Learner(context, self.sector)
+        if not config.auto:
+            self.method = _METHODS[config.method](context, aim)
+        else:
+            self.method = Auto(context, aim, self.learner) if self.learner else DelayAndSum(context, aim)
+        self.synthesis = Synthesis(setup.frame_samples, setup.hop_samples)
+        self._gain = zeros(count_tiles(setup.n_bins), dtype=REAL) + 1
+        self._unsettled = True
+
+    def inherit(self, previous: "Beam") -> None:
+        """Take over what `previous` has learned, if it points at the same talker."""
+        old, new = previous.method.beam, self.method.beam
+        cosine = direction(old.azimuth_deg, old.elevation_deg) @ direction(new.azimuth_deg, new.elevation_deg)
+        turn_deg = math.degrees(math.acos(min(max(cosine, -1), 1)))
+        if self.learner and previous.learner and turn_deg < min(half_width_deg(old), half_width_deg(new)):
+            self.learner.take_over(previous.learner)
+            self.learner.fade_target(math.exp(-turn_deg / _FADE_DEG))
 
     def process(self, out: Samples, column: int, learn: bool, refresh: bool, run: Run) -> None:
+        """Turn the latest frame into a hop of ``out[:, column]``. The shared maps have been updated."""
+        if self.sector and (learn or self.config.post_filter):
+            self.sector.update()
+            if self.learner:
+                self.learner.update(learn)
+                if self.config.post_filter:
+                    self.learner.post_filter(self._gain)
+            if learn and self._tracker and (turn_deg := self._tracker.follow()):
+                self.method.steer(self.sector.aim)
+                if self.learner:
+                    self.learner.fade_target(math.exp(-abs(turn_deg) / _FADE_DEG))
         if refresh:
             self.method.refresh(run)
-        self.synthesis.push(self.context.analysis.snapshots, self.method.weights, self._gain, out, column)
+        elif self._unsettled and self._context.covariance.n_frames:
+            self.method.settle(run)
+        self._unsettled = False
+        self.synthesis.push(self._context.analysis.snapshots, self.method.weights, self._gain, out, column)
 
     def report(self) -> BeamReport:
-        method, config = self.method, self.method.beam
+        method, aim = self.method, self.method.beam
         return BeamReport(
-            config.name,
-            config.method,
-            config.azimuth_deg,
-            config.elevation_deg,
-            method.gap_db,
-            method.capped_bins,
+            aim.name, aim.method, aim.azimuth_deg, aim.elevation_deg, method.gap_db, method.capped_bins
         )

@@ -1,5 +1,6 @@
 """What all beams of one engine work from."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,9 +25,17 @@ class Context:
     analysis: Analysis
     covariance: Covariance
 
-    @property
+    @cached_property
     def hop_s(self) -> float:
         return self.setup.hop_samples / (self.setup.sample_rate_hz or 1.0)
+
+    def decay(self, time_constant_s: float) -> float:
+        """Return what an exponential window keeps from one hop to the next."""
+        return math.exp(-self.hop_s / time_constant_s)
+
+    @cached_property
+    def n_active(self) -> int:
+        return int(self.active.sum())
 
     @cached_property
     def frequencies_hz(self) -> RealArray:

@@ -6,7 +6,8 @@ import numpy as np
 
 from rtbf.dsp.setup import Setup
 from rtbf.jit import kernel
-from rtbf.solvers.bins_lanes import Lanes, View, abs2, anywhere, conj, lanes, real, row, sqrt, where
+from rtbf.solvers.bins import trace
+from rtbf.solvers.bins_lanes import Lanes, View, abs2, anywhere, conj, lanes, row, sqrt, where
 from rtbf.solvers.bins_layout import REAL, Tiled, count_tiles, triangle_size, zeros
 from rtbf.types import BoolArray
 
@@ -65,7 +66,7 @@ def keep_only(matrix: Tiled, active: BoolArray) -> None:
 
 
 @kernel
-def _blend(matrix: View, keep: Lanes, y: View, weight: Lanes) -> None:
+def blend(matrix: View, keep: Lanes, y: View, weight: Lanes) -> None:
     """Set `matrix` to ``keep * matrix + weight * y y^H``."""
     for i in range(len(y)):
         weighted = weight * y[i]
@@ -77,22 +78,7 @@ def _blend(matrix: View, keep: Lanes, y: View, weight: Lanes) -> None:
 @kernel
 def _blend_all(matrix: Tiled, snapshots: Tiled, share: float) -> None:
     for t in range(len(matrix)):
-        _blend(lanes(matrix)[t], 1.0 - share, lanes(snapshots)[t], share)
-
-
-@kernel
-def accumulate(matrix: Tiled, keep: Tiled, snapshots: Tiled, weight: Tiled) -> None:
-    """Set each bin of `matrix` to ``keep * matrix + weight * y y^H``; `keep` and `weight` are tiled real."""
-    for t in range(len(matrix)):
-        _blend(lanes(matrix)[t], lanes(keep)[t], lanes(snapshots)[t], lanes(weight)[t])
-
-
-@kernel
-def _trace(matrix: View, n: int) -> Lanes:
-    total = 0.0
-    for i in range(n):
-        total += real(matrix[row(i) + i])
-    return total
+        blend(lanes(matrix)[t], 1.0 - share, lanes(snapshots)[t], share)
 
 
 @kernel
@@ -101,17 +87,17 @@ def _slide(matrix: Tiled, ring: Tiled, n_seen: int, snapshots: Tiled, turnover: 
     before, after = min(n_seen, len(ring)), min(n_seen + 1, len(ring))
     for t in range(len(matrix)):
         r, y, oldest = lanes(matrix)[t], lanes(snapshots)[t], lanes(ring)[n_seen % len(ring)][t]
-        _blend(r, before / after, oldest, -1.0 / after)
-        _blend(r, 1.0, y, 1.0 / after)
+        blend(r, before / after, oldest, -1.0 / after)
+        blend(r, 1.0, y, 1.0 / after)
         for i in range(len(y)):
             oldest[i] = y[i]
-        trace = _trace(r, len(y))
-        if anywhere(lanes(turnover)[t] > _MAX_TURNOVER * trace):
+        power = trace(r, len(y))
+        if anywhere(lanes(turnover)[t] > _MAX_TURNOVER * power):
             for age in range(after):
-                _blend(r, 1.0 if age else 0.0, lanes(ring)[age][t], 1.0 / after)
-            lanes(turnover)[t] = _trace(r, len(y))
+                blend(r, 1.0 if age else 0.0, lanes(ring)[age][t], 1.0 / after)
+            lanes(turnover)[t] = trace(r, len(y))
         else:
-            lanes(turnover)[t] += trace
+            lanes(turnover)[t] += power
 
 
 @kernel

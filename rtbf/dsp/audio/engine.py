@@ -6,10 +6,12 @@ from functools import partial
 import numpy as np
 
 from rtbf.array.model import Array
+from rtbf.config.beamformer import BeamConfig
 from rtbf.config.load import load_config
 from rtbf.dsp.audio.beam import Beam
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance
+from rtbf.dsp.audio.steered import SteeredPower
 from rtbf.dsp.audio.stft import Analysis
 from rtbf.dsp.engine import BeamReport, Run
 from rtbf.dsp.setup import Setup, make_setup
@@ -31,7 +33,9 @@ class AudioEngine:
         n_sensors = setup.array.n_sensors
         analysis = Analysis(setup.frame_samples, n_sensors)
         self._context = Context(setup, events, np.ones(n_sensors, bool), analysis, Covariance(setup))
-        self._beams = [Beam(self._context, beam) for beam in setup.beams]
+        self._beams: list[Beam] = []
+        self._maps: dict[float | None, SteeredPower] = {}
+        self._rebuild(self._context, inherit=False)
         self._n_hops = 0
         self._n_spoilt = setup.frame_samples
         """How many more samples must pass before a frame holds only sound ones."""
@@ -67,6 +71,9 @@ class AudioEngine:
         self._n_hops += 1
         if learn:
             context.covariance.update(context.analysis.snapshots)
+        if learn or self._post_filters:
+            for steered in self._maps.values():
+                steered.update()
         if len(self._beams) == 1:
             self._beams[0].process(out, 0, learn, refresh, self._run)
         else:
@@ -81,7 +88,7 @@ class AudioEngine:
 
     def reset(self) -> None:
         self._context.covariance.reset()
-        self._beams = [Beam(self._context, beam.config, beam) for beam in self._beams]
+        self._rebuild(self._context, inherit=False)
 
     def configure(self, setup: Setup) -> None:
         old = self._context
@@ -89,26 +96,52 @@ class AudioEngine:
             np.array_equal(getattr(setup.array, key.name), getattr(old.setup.array, key.name))
             for key in fields(Array)
         )
-        context = replace(old, setup=setup)
-        previous = {beam.config.name: beam for beam in self._beams}
-        beams = []
-        for config in setup.beams:
-            beam = previous.get(config.name)
-            beams.append(
-                beam if beam and same_array and beam.config == config else Beam(context, config, beam)
-            )
-        context.covariance.configure(setup)
-        self._context, self._beams = context, beams
+        unchanged = {
+            beam.config.name: beam for beam in self._beams if same_array and beam.config in setup.beams
+        }
+        self._rebuild(replace(old, setup=setup), inherit=True, kept=unchanged, same_maps=same_array)
+        self._context.covariance.configure(setup)
+        for beam in self._beams:
+            if beam.learner:
+                beam.learner.configure(setup)
 
     def set_active(self, active: BoolArray) -> None:
         old = self._context
-        if np.any(active & ~old.active):
+        # Nothing is known of how a sensor that returns relates to the others.
+        returned = bool(np.any(active & ~old.active))
+        if returned:
             old.covariance.reset()
         else:
             old.covariance.keep_only(active)
-        self._context = replace(old, active=active)
-        self._beams = [Beam(self._context, beam.config, beam) for beam in self._beams]
+        self._rebuild(replace(old, active=active), inherit=not returned)
         self._n_spoilt = old.setup.frame_samples
+
+    def _rebuild(
+        self, context: Context, inherit: bool, kept: dict[str, Beam] | None = None, same_maps: bool = False
+    ) -> None:
+        """Replace every beam but those `kept`, or raise and change nothing."""
+        maps = dict(self._maps) if same_maps else {}
+
+        def map_at(range_m: float | None) -> SteeredPower:
+            if range_m not in maps:
+                maps[range_m] = SteeredPower(context, range_m)
+            return maps[range_m]
+
+        previous = {beam.config.name: beam for beam in self._beams}
+        beams = [
+            (kept or {}).get(config.name)
+            or Beam(context, config, _aim(config, previous.get(config.name)), map_at)
+            for config in context.setup.beams
+        ]
+        for beam in beams:
+            old = previous.get(beam.config.name)
+            if old and old is not beam:
+                beam.synthesis = old.synthesis
+                if inherit:
+                    beam.inherit(old)
+        self._context, self._beams = context, beams
+        self._maps = {beam.config.range_m: beam.sector.map for beam in beams if beam.sector}
+        self._post_filters = any(config.post_filter for config in context.setup.beams)
 
     def reports(self) -> list[BeamReport]:
         return [beam.report() for beam in self._beams]
@@ -126,3 +159,10 @@ class AudioEngine:
         steering *= active
         power = 1 / np.einsum("kai,kai->ka", steering.conj() @ inverse, steering).real
         return np.asarray((power / power.max(axis=1, keepdims=True)).mean(axis=0))
+
+
+def _aim(config: BeamConfig, previous: Beam | None) -> BeamConfig:
+    """Return `config`, pointing where tracking has led unless the user has steered it since."""
+    if previous and config.track and previous.config.azimuth_deg == config.azimuth_deg:
+        return config.model_copy(update={"azimuth_deg": previous.method.beam.azimuth_deg})
+    return config

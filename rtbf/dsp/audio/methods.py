@@ -9,13 +9,14 @@ from rtbf.dsp.audio.problem import Problem
 from rtbf.dsp.engine import ETA_CAP, Run
 from rtbf.errors import SolverError
 from rtbf.solvers import bins
-from rtbf.solvers.bins_layout import REAL, from_triangles, to_tiles, to_triangles
+from rtbf.solvers.bins_layout import REAL, Tiled, count_tiles, from_triangles, to_tiles, to_triangles, zeros
 from rtbf.solvers.closed_form import closed_form_weights
 from rtbf.types import ComplexArray, RealArray
 
 _PAPER_GAMMA = 0.1
 _PAPER_ETA = 0.5
 _EPSILON = 0.3
+_SETTLING_STEPS = 8
 
 
 class DelayAndSum:
@@ -24,35 +25,59 @@ class DelayAndSum:
     capped_bins = 0
 
     def __init__(self, context: Context, beam: BeamConfig) -> None:
-        self.context, self.beam = context, beam
-        steering = context.steering(beam)
-        self.steering = steering * context.active
-        self.weights = to_tiles(self.steering / np.linalg.norm(self.steering, axis=1, keepdims=True) ** 2)
+        self.context = context
+        self.weights = zeros(count_tiles(context.setup.n_bins), len(context.active))
         """Tiled (n_sensors,), as applied."""
-        # Turns weights that estimate the target at the anchor into weights for the reference sensor.
-        self.to_reference = to_tiles(1 / steering[:, context.anchor].conj())
+        self._adapted = False
+        self.steer(beam)
 
     @property
     def gap_db(self) -> float | None:
         return None
 
+    def steer(self, beam: BeamConfig) -> None:
+        """Point at `beam`, which differs from the last one in direction alone."""
+        self.beam, context = beam, self.context
+        steering = context.steering(beam)
+        self.steering = steering * context.active
+        # Turns weights that estimate the target at the anchor into weights for the reference sensor.
+        self._to_reference = to_tiles(1 / steering[:, context.anchor].conj())
+        if not self._adapted:
+            self.weights[...] = to_tiles(self.steering / np.linalg.norm(self.steering, axis=1)[:, None] ** 2)
+
     def refresh(self, run: Run) -> None:
         """Bring `weights` up to date with what has been learned."""
+
+    def settle(self, run: Run) -> None:
+        """Do so in one go, for a new beam that may not be refreshed again soon."""
+        for _ in range(_SETTLING_STEPS):
+            self.refresh(run)
+
+    def _apply(self, problem: Problem, signal: Tiled) -> None:
+        """Scale the weights of `problem` to estimate `signal`, a tiled triangle, at the reference sensor."""
+        anchor, self._adapted = self.context.anchor, True
+        bins.match_reference(
+            signal, problem.weights, anchor, self._to_reference, self.weights, problem.scratch
+        )
 
 
 class Paper(DelayAndSum):
     """Algorithm 1 on the sample covariance, with gamma and eta as given or as in the paper. Also MVDR."""
 
     def __init__(self, context: Context, beam: BeamConfig) -> None:
+        self._problem = problem = Problem(context, beam, context.covariance.matrix)
         super().__init__(context, beam)
-        signal = context.presumed(beam)
-        self._problem = problem = Problem(context, beam, context.covariance.matrix, to_triangles(signal))
-        self._largest, direction = self._principal(signal)
-        problem.restart[...] = problem.weights[...] = to_tiles(direction)
+        problem.weights[...] = problem.restart
         problem.gamma[...] = beam.gamma or 0.0
         self._gamma_relative = beam.gamma_relative or 0.0
         if beam.gamma is None and beam.gamma_relative is None and beam.method != "mvdr":
             self._gamma_relative = _PAPER_GAMMA
+
+    def steer(self, beam: BeamConfig) -> None:
+        super().steer(beam)
+        problem, signal = self._problem, self.context.presumed(beam)
+        self._largest, direction = self._principal(signal)
+        problem.signal[...], problem.restart[...] = to_triangles(signal), to_tiles(direction)
         if beam.method == "inner-socp":
             paper_eta = _PAPER_ETA * np.sqrt(np.trace(signal, axis1=1, axis2=2).real)
             eta = self._capped("eta", paper_eta if beam.eta is None else beam.eta, np.sqrt(self._largest))
@@ -67,9 +92,7 @@ class Paper(DelayAndSum):
         if self._gamma_relative:
             frobenius_norm(problem.covariance, len(context.active), self._gamma_relative, problem.gamma)
         self._solve(run)
-        bins.match_reference(
-            problem.signal, problem.weights, context.anchor, self.to_reference, self.weights, problem.scratch
-        )
+        self._apply(problem, problem.signal)
 
     def _solve(self, run: Run) -> None:
         self._problem.step(run)
@@ -98,11 +121,14 @@ class Paper(DelayAndSum):
 class ClosedForm(Paper):
     """The closed form of Shahbazpanahi et al., which costs an eigendecomposition in every bin."""
 
-    def __init__(self, context: Context, beam: BeamConfig) -> None:
-        super().__init__(context, beam)
-        self._signal = from_triangles(self._problem.signal)[: context.setup.n_bins]
+    def steer(self, beam: BeamConfig) -> None:
+        super().steer(beam)
+        self._signal = from_triangles(self._problem.signal)[: self.context.setup.n_bins]
         wanted = _EPSILON * self._largest if beam.epsilon is None else beam.epsilon
         self._epsilon = self._capped("epsilon", wanted, self._largest)
+
+    def settle(self, run: Run) -> None:
+        self.refresh(run)
 
     def _solve(self, run: Run) -> None:
         problem, n_bins, name = self._problem, len(self._signal), self.beam.name

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -30,10 +31,10 @@ _LEAST_WORK_A_THREAD = 300_000
 class Problem:
     """Fill in the tiled `covariance`, `gamma`, `signal`, `eta` and `restart`, then call `step`."""
 
-    def __init__(self, context: Context, beam: BeamConfig, covariance: Tiled, signal: Tiled) -> None:
+    def __init__(self, context: Context, beam: BeamConfig, covariance: Tiled) -> None:
         n_bins, n_sensors = context.setup.n_bins, context.setup.array.n_sensors
         n_tiles = count_tiles(n_bins)
-        self.covariance, self.signal = covariance, signal
+        self.covariance, self.signal = covariance, zeros(*covariance.shape)
         self.gamma, self.eta, mu = zeros(3, n_tiles, dtype=REAL)
         self.restart, self.weights = zeros(2, n_tiles, n_sensors)
         self.scratch = bins.workspace(n_sensors)
@@ -46,9 +47,9 @@ class Problem:
         self._gaps_db: deque[float] = deque(maxlen=_CERTIFICATES_REPORTED)
 
         n_parts = min(context.setup.threads, 1 + n_bins * n_sensors**3 // _LEAST_WORK_A_THREAD)
-        arrays = covariance, self.gamma, signal, self.eta, self.restart, self.weights, mu
+        arrays = covariance, self.gamma, self.signal, self.eta, self.restart, self.weights, mu
         self._tasks = [
-            partial(bins.step, *part, beam.steps_per_frame, _TOLERANCE, bins.workspace(n_sensors))
+            partial(self._step_natively, *part, beam.steps_per_frame, _TOLERANCE, bins.workspace(n_sensors))
             for part in zip(*(np.array_split(array, n_parts) for array in arrays), strict=True)
         ]
 
@@ -67,6 +68,10 @@ class Problem:
         self._n_steps += 1
         if self._certifies and self._n_steps % _STEPS_A_CERTIFICATE == 0:
             self._certify(next(self._to_certify))
+
+    def _step_natively(self, *arguments: Any) -> None:
+        if n_restarts := bins.step(*arguments):
+            self._events.count("restarts", n=n_restarts)
 
     def _single(self, k: int) -> tuple[ComplexArray, ComplexArray, float]:
         """Return A, Rs and eta of bin `k`."""

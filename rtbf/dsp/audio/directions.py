@@ -1,0 +1,72 @@
+"""A grid of the directions that an array can tell apart, and the sector of it that belongs to a beam."""
+
+import numpy as np
+
+from rtbf.array.model import direction
+from rtbf.config.beamformer import BeamConfig
+from rtbf.types import BoolArray, RealArray
+
+DEFAULT_UNCERTAINTY_DEG = 10.0
+
+# Reflections scatter the apparent direction of a talker by about this much.
+_MARGIN_DEG = 3.0
+# An extent below this share of the largest is too small to tell a direction from its mirror image.
+_LEAST_EXTENT = 0.15
+_N_CONES = 40
+_RINGS = ((0, 48), (30, 32), (55, 14), (80, 2))
+"""Elevation above the array's plane, and number of azimuths."""
+_PATCH_STEP_DEG = 2.5
+
+
+class Grid:
+    """`directions`, (n_directions, 3), covers the sphere but holds no mirror images."""
+
+    def __init__(self, positions_m: RealArray) -> None:
+        _, extents, frame = np.linalg.svd(positions_m - positions_m.mean(axis=0))
+        self._axes = frame[: max(1, np.sum(extents > _LEAST_EXTENT * extents[0]))]
+        if len(self._axes) == 1:
+            self.directions = direction(np.linspace(0, 180, _N_CONES)) @ frame
+            return
+        rings = [direction(np.arange(n) * 360 / n, elevation_deg) for elevation_deg, n in _RINGS]
+        if len(self._axes) == 2:
+            self.directions = np.concatenate(rings) @ frame
+        else:
+            self.directions = np.concatenate(rings + [-ring for ring in rings[1:]])
+
+    def sector(self, beam: BeamConfig) -> BoolArray:
+        """Return which of `directions` count as the target's."""
+        width_deg = half_width_deg(beam)
+        up = direction(beam.azimuth_deg, beam.elevation_deg + 90)
+        # Users know elevation less well than azimuth, and an array resolves it worst near its own plane.
+        # A line would mistake the extra height for azimuth.
+        stretch = 1 if len(self._axes) == 1 else 3 - np.linalg.norm(self._axes @ up)
+        across_deg, above_deg = np.meshgrid(_span(width_deg), _span(min(stretch * width_deg, 90)))
+        basis = [direction(beam.azimuth_deg, beam.elevation_deg), direction(beam.azimuth_deg + 90), up]
+        patch = direction(across_deg.ravel(), above_deg.ravel()) @ np.array(basis)
+        inside = np.zeros(len(self.directions), bool)
+        inside[self._distances(patch).argmin(axis=1)] = True
+        return inside
+
+    def offsets_deg(self, beam: BeamConfig) -> RealArray:
+        """Return the turn in azimuth that would point `beam` at each of the `directions` near its sector."""
+        reach_deg = 2 * half_width_deg(beam)
+        turns_deg = np.linspace(-reach_deg, reach_deg, 101)
+        # Of two turns that look alike to the array, the smaller wins.
+        distances = self._distances(direction(beam.azimuth_deg + turns_deg, beam.elevation_deg))
+        return turns_deg[np.argmin(distances + 1e-6 * np.abs(turns_deg)[:, None], axis=0)]
+
+    def _distances(self, towards: RealArray) -> RealArray:
+        """Return how far, squared, each of `towards` (n, 3) is from each direction, as the array sees it."""
+        ours, theirs = self.directions @ self._axes.T, towards @ self._axes.T
+        return np.asarray((theirs**2).sum(axis=1)[:, None] - 2 * theirs @ ours.T + (ours**2).sum(axis=1))
+
+
+def half_width_deg(beam: BeamConfig) -> float:
+    """Return how far the sector reaches to either side of the look direction."""
+    uncertainty_deg = DEFAULT_UNCERTAINTY_DEG if beam.uncertainty_deg is None else beam.uncertainty_deg
+    spread_deg = beam.spread_deg * (1.0 if beam.density == "gaussian" else 0.5)
+    return min(_MARGIN_DEG + float(np.hypot(uncertainty_deg, spread_deg)), 180.0)
+
+
+def _span(half_deg: float) -> RealArray:
+    return np.linspace(-half_deg, half_deg, 1 + 2 * int(np.ceil(half_deg / _PATCH_STEP_DEG)))
