@@ -67,11 +67,11 @@ class Levels:
 class FeedState:
     """Follows the feed between "waiting", "flowing", "stalled", "blocked" and "ended", and says so."""
 
-    def __init__(self, stall_s: float, events: Events) -> None:
+    def __init__(self, now: float, stall_s: float, events: Events) -> None:
         self.name = "waiting"
         self._stall_s, self._events = stall_s, events
         self._latest: Block | None = None
-        self._heard_at = 0.0
+        self._heard_at = now
 
     def hear(self, block: Block, now: float) -> None:
         if self.name == "waiting":
@@ -89,6 +89,9 @@ class FeedState:
 
     def stalls(self, now: float) -> bool:
         """Take note of a silence, and return True at the moment when it becomes a stall."""
+        if self.name == "waiting" and now - self._heard_at >= self._stall_s:
+            self._heard_at = math.inf
+            _LOG.info("waiting for the feed to start", extra={"event": "feed_awaited"})
         if self.name != "flowing" or self._latest is None:
             return False
         block_s = len(self._latest.samples) / (self._latest.sample_rate_hz or math.inf)

@@ -42,11 +42,14 @@ class Loop:
         self._pipeline, self._source, self._levels = pipeline, source, levels
         self._events, self._stop = events, stop
         self._socket = source if isinstance(source, ZmqSource) else None
-        self._feed = FeedState(self._socket.stall_s if self._socket else _STALL_S, events)
+        if self._socket is not None:
+            message = "the input queue is full, so its oldest samples are dropped"
+            self._socket.on_drop = lambda block: pipeline.reject(block, "overload", message)
         self._governor = None if source.lossless else Governor(events)
         self._notifier = Notifier(events)
         self._started_at = self._tick_due = time.monotonic()
         self._timing = Timing(self._started_at)
+        self._feed = FeedState(self._started_at, self._socket.stall_s if self._socket else _STALL_S, events)
         self._held_up_at: float | None = None
         self._flush_by: float | None = None
         self._told = ""
@@ -99,7 +102,7 @@ class Loop:
             self._held_up_at = None
             self._feed.unblock(now)
         if self._governor is not None:
-            fill = self._socket.fill if self._socket else 0.0
+            fill = self._socket.fill if self._socket else None
             self._pipeline.beamformer.refresh_every = self._governor.update(now, self._timing.load, fill)
         self._chores(now)
 

@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -37,21 +37,30 @@ class Service:
         self.stop = threading.Event()
         self.controls: Controls | None = None
         """None until the daemon is ready."""
+        self.error: BaseException | None = None
+        """What ended the loop. It is known before the closing, which may hang."""
         self.events = Events()
         self._config, self._name, self._load = config, name, load
         self._closers: list[Callable[[], None]] = []
 
     def run(self) -> None:
-        with ExitStack() as stack:
-            stack.callback(_call_at_once, self._closers)
-            loop, sockets = self._open()
-            self.controls = loop.controls
-            listing = "; ".join(f"{role} {_joined(where)}" for role, where in loop.addresses.items() if where)
-            _LOG.info("ready: %s", listing, extra={"event": "ready", "addresses": loop.addresses})
-            with closing(loop.controls):
-                loop.run()
-            if not self.stop.is_set():
-                _call_at_once([sink.drain for sink in sockets])
+        try:
+            self._serve()
+        except BaseException as error:
+            self.error = error
+            raise
+        finally:
+            _call_at_once(self._closers)
+
+    def _serve(self) -> None:
+        loop, sockets = self._open()
+        self.controls = loop.controls
+        listing = "; ".join(f"{role} {_joined(where)}" for role, where in loop.addresses.items() if where)
+        _LOG.info("ready: %s", listing, extra={"event": "ready", "addresses": loop.addresses})
+        with closing(loop.controls):
+            loop.run()
+        if not self.stop.is_set():
+            _call_at_once([sink.drain for sink in sockets])
 
     def _open(self) -> tuple[Loop, list[ZmqSink]]:
         config, levels = self._config, Levels()

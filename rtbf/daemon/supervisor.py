@@ -45,7 +45,7 @@ class Supervisor:
             threading.Thread(target=self._service.run, name="rtbf-loop", daemon=True),
         )
         worker.start()
-        while worker.is_alive() and not self._stop_wanted:
+        while worker.is_alive() and not self._stop_wanted and service.error is None:
             worker.join(_POLL_S)
             if service.controls is not None:
                 _freeze_heap()
@@ -53,13 +53,13 @@ class Supervisor:
         deadline = time.monotonic() + _STOP_S
         service.stop.set()
         # Before it is ready there is nothing to flush, and a compiler cannot be interrupted.
-        if service.controls is not None:
+        if service.controls is not None or service.error is not None:
             worker.join(deadline - time.monotonic())
             if worker.is_alive():
                 message = "an output or the loop is stuck, so the last samples may be missing"
                 service.events.count("forced_stops", message)
         self._summarise()
-        return Outcome(next(iter(self._errors), None), closed=not worker.is_alive())
+        return Outcome(service.error or next(iter(self._errors), None), closed=not worker.is_alive())
 
     def _on_signal(self, number: int, _frame: FrameType | None) -> None:
         if number == signal.SIGHUP:

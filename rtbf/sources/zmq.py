@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 from rtbf.config.sockets import ZmqSourceConfig
@@ -13,12 +14,13 @@ from rtbf.transport.receiver import Receiver
 
 _BLOCK_OVERHEAD_BYTES = 1024
 _COLLECT_S = 0.02
+_COLLECT_EVERY_S = 0.002
 
 
 class ZmqSource:
     """A `Source` whose blocks are views of the messages that ZeroMQ received.
 
-    A subscriber moves what has arrived into a queue of its own at every read. That shows how far
+    A subscriber moves what has arrived into a queue of its own as it reads. That shows how far
     behind the reader is, and lets the oldest samples go first. PULL leaves the sender to wait.
     """
 
@@ -29,11 +31,14 @@ class ZmqSource:
         self.stall_s = table.stall_s
         self.arrived_at = 0.0
         """When the block last read was taken from the socket, by `time.monotonic`."""
+        self.on_drop: Callable[[Block], None] = lambda block: None
+        """Is given each block that is dropped under overload."""
         self._table, self._events = table, events
         self._topic = table.topic.encode()
         self._decoder = make_decoder(table, expected or StreamInfo(), events)
         self._queue: deque[tuple[float, Block]] = deque()
         self._n_bytes = 0
+        self._collect_due = 0.0
         self._n_connections = 0
         self._after_malformed = False
         self._receiver = Receiver(table, events)
@@ -51,9 +56,10 @@ class ZmqSource:
     def read(self, timeout_s: float) -> Block | None:
         if not self._queue:
             self._admit(self._receiver.receive(timeout_s))
-        if self._queue and not self.lossless:
+        if self._queue and not self.lossless and time.monotonic() >= self._collect_due:
             self._collect()
             self._shed()
+            self._collect_due = time.monotonic() + _COLLECT_EVERY_S
         return self._pop() if self._queue else None
 
     def drain(self) -> list[Block]:
@@ -99,7 +105,7 @@ class ZmqSource:
             return
         # One long gap costs less than many short ones. The newest block stays, to show the gap's end.
         while len(self._queue) > 1 and self.fill > 0.5:
-            self._pop()
+            self.on_drop(self._pop())
         arrived_at, block = self._queue[0]
         self._queue[0] = arrived_at, replace(block, gap_cause="overload")
 

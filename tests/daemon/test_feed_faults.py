@@ -10,7 +10,7 @@ from rtbf import limits
 from rtbf.errors import ConfigError
 from rtbf.formats import gnuradio
 from rtbf.stream import Block
-from tests.daemon.harness import AUDIO, FRAME, IQ, faults, message, reference, scene
+from tests.daemon.harness import AUDIO, FRAME, IQ, faults, message, reference, scene, wait_for
 
 SAMPLES = scene(40 * FRAME)
 N = len(SAMPLES)
@@ -46,7 +46,9 @@ def test_gaps_are_counted_by_cause_stay_out_of_the_covariance_and_keep_the_indic
 
 
 def test_a_feed_may_start_late_stall_and_go_away(rig, caplog):
+    caplog.set_level("INFO", "rtbf")
     tap, daemon = rig.tap(), rig.start(source={"pattern": "pubsub", "stall_s": 0.1, "queue_s": 600})
+    wait_for(lambda: "waiting for the feed to start" in caplog.text)
     assert daemon.client.status()["feed"] == "waiting"
     for n_stalls, start in enumerate((1000, 1000 + N // 2), 1):
         feed = rig.feed(zmq.XPUB)
@@ -137,6 +139,17 @@ def test_a_retune_is_followed_and_time_goes_with_the_beam(rig):
         (9e8, 256007),
     ]
     assert faults(daemon.stop()) == {"retunes": 1}
+
+
+def test_samples_at_a_carrier_where_the_constraints_cannot_be_met_are_lost_and_no_others(rig):
+    constraint = [{"from_deg": -40, "to_deg": -35, "attenuation_db": 20}]
+    beam = [{"azimuth_deg": 20, "constraint": constraint, "solver": "osqp"}]
+    array = {"layout": "ula", "n_sensors": 4, "spacing_m": 0.15}
+    feed, tap, daemon = rig.feed(), rig.tap(), rig.start(IQ, array=array, beam=beam)
+    for frame, carrier_hz in enumerate([1e9, 1e3, 1e9]):
+        feed.send(SAMPLES, frame * FRAME, (frame + 1) * FRAME, carrier_hz=carrier_hz)
+    np.testing.assert_array_equal(tap.read(2 * FRAME)[0], np.r_[:FRAME, 2 * FRAME : 3 * FRAME])
+    assert daemon.stop()["samples"]["lost"] == {"wrong_carrier": FRAME}
 
 
 def test_gnu_radio_gaps_come_from_the_tag_header_and_go_out_as_tags(rig):

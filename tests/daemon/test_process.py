@@ -3,6 +3,7 @@
 import argparse
 import json
 import signal
+from datetime import UTC, datetime
 from urllib.request import urlopen
 
 import numpy as np
@@ -16,6 +17,7 @@ from tests.daemon.harness import AUDIO, FRAME, IQ, faults, reference, scene
 
 SAMPLES = scene(20 * FRAME + 100)
 N = len(SAMPLES)
+HANG_DISK = "import threading, rtbf.sinks.rotation as r; r.Parts.write = lambda *_: threading.Event().wait()"
 WATCH_COMPILER = """
 import logging, sys, numba.core.event
 
@@ -35,6 +37,12 @@ def report():
     threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
     logging.getLogger("rtbf").info("threads", extra={"event": "blas", "threads": threads})
 """
+
+
+def stop_in_time(daemon):
+    signalled = datetime.now(UTC)
+    assert daemon.stop() == 0
+    assert (datetime.fromisoformat(daemon.logged("stopped")["time"]) - signalled).total_seconds() < 2
 
 
 def configured(*words):
@@ -121,21 +129,24 @@ def test_a_signal_gets_past_a_blocked_sink(rig):
     feed, daemon = rig.feed(), rig.spawn(rig.write_config(IQ | {"sink": sinks}))
     feed.send(SAMPLES, size=N)
     daemon.wait_for(lambda status: status["feed"] == "blocked")
-    assert daemon.stop() == 0
+    stop_in_time(daemon)
     assert faults(daemon.logged("stopped")) == {"undelivered_samples": N}
     np.testing.assert_array_equal(np.load(rig.folder / "b.npy"), reference(IQ, SAMPLES))
 
 
 def test_a_signal_gets_past_a_disk_that_hangs_for_good(rig):
-    hang = "import threading, rtbf.sinks.rotation as r; r.Parts.write = lambda *_: threading.Event().wait()"
     sinks = [
         {"kind": "file", "path": "b.npy"},
         {"kind": "zmq", "pattern": "pushpull", "bind": rig.address("out")},
     ]
-    feed, tap, daemon = rig.feed(), rig.tap(), rig.spawn(rig.write_config(IQ | {"sink": sinks}), prelude=hang)
+    feed, tap, daemon = (
+        rig.feed(),
+        rig.tap(),
+        rig.spawn(rig.write_config(IQ | {"sink": sinks}), prelude=HANG_DISK),
+    )
     feed.send(SAMPLES)
     daemon.wait_for_input(N)
-    assert daemon.stop() == 0
+    stop_in_time(daemon)
     assert faults(daemon.logged("stopped")) == {"forced_stops": 1}
     np.testing.assert_array_equal(tap.read(N)[1], reference(IQ, SAMPLES)[:, 0])
 
@@ -160,6 +171,17 @@ def test_a_worker_that_dies_ends_the_process(rig, worker):
     assert "ZeroDivisionError" in daemon.logged("failed")["traceback"]
     assert daemon.process.wait(60) == 1
     np.testing.assert_array_equal(np.load(rig.folder / "b.npy"), reference(IQ, SAMPLES[: 4 * FRAME]))
+
+
+def test_a_loop_that_dies_ends_the_process_even_if_the_disk_hangs(rig):
+    die = (
+        "import rtbf.daemon.gauges as g; g.Timing.percentiles_s = lambda t: 1 / 0 if t.latencies_s else None"
+    )
+    config = rig.write_config(IQ | {"sink": [{"kind": "file", "path": "b.npy"}]})
+    feed, daemon = rig.feed(), rig.spawn(config, prelude=f"{HANG_DISK}\n{die}")
+    feed.send(SAMPLES)
+    assert "ZeroDivisionError" in daemon.logged("failed")["traceback"]
+    assert daemon.process.wait(60) == 1
 
 
 def test_sighup_reloads_or_says_why_not(rig):
@@ -214,6 +236,9 @@ def test_nothing_is_compiled_after_ready(rig, config):
         {"method": "mvdr"},
         {"method": "closed-form"},
     ]
+    if kind == "iq":
+        constraint = [{"from_deg": -40, "to_deg": -35, "attenuation_db": 20}]
+        beams.append({"constraint": constraint, "solver": "osqp"})
     beams = [{"name": str(i), "azimuth_deg": 20} | beam for i, beam in enumerate(beams)]
     for window, start in ("exponential", 0), ("sliding", len(samples) // 2):
         rig.write_config(plain, monitor={"port": 0}, beam=beams, covariance={"window": window})

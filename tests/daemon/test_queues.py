@@ -74,8 +74,8 @@ def test_push_and_pull_wait_instead_and_lose_nothing(rig):
     assert (status["samples"]["lost"], status["refresh_every"], faults(status)) == ({}, 1, {})
 
 
-@pytest.mark.parametrize(("n_queued", "n_dropped"), [(8, 0), (17, 9)])
-def test_overload_costs_refreshes_first_and_samples_last(rig, monkeypatch, caplog, n_queued, n_dropped):
+def overloaded(rig, monkeypatch, n_queued):
+    """Start a daemon with room for 16 frames, which is held on its first until `n_queued` have come."""
     gate, collected = Gate(monkeypatch), threading.Event()
     source = {"pattern": "pubsub", "queue_bytes": 16 * (SAMPLES[:FRAME].nbytes + 1024), "queue_s": 600}
     feed, tap, daemon = rig.feed(zmq.XPUB), rig.tap(), rig.start(source=source)
@@ -88,10 +88,16 @@ def test_overload_costs_refreshes_first_and_samples_last(rig, monkeypatch, caplo
             collected.set()
 
     monkeypatch.setattr(ZmqSource, "_collect", collect_the_burst)
-    monkeypatch.setattr("rtbf.daemon.governor._HIGH_LOAD", 2.0)
+    monkeypatch.setattr("rtbf.sources.zmq._COLLECT_EVERY_S", 0.0)
     feed.wait_for_reader()
-    feed.send(SAMPLES, 0, FRAME)
+    feed.send(SAMPLES, 0, FRAME, stream="a")
     wait_for(lambda: gate.refresh_every)
+    return feed, tap, daemon, gate
+
+
+@pytest.mark.parametrize(("n_queued", "n_dropped"), [(8, 0), (17, 9)])
+def test_overload_costs_refreshes_first_and_samples_last(rig, monkeypatch, caplog, n_queued, n_dropped):
+    feed, tap, daemon, gate = overloaded(rig, monkeypatch, n_queued)
     n_sent = (1 + n_queued) * FRAME
     feed.send(SAMPLES, FRAME, n_sent)
     gate.passes.release(1000)
@@ -111,6 +117,19 @@ def test_overload_costs_refreshes_first_and_samples_last(rig, monkeypatch, caplo
         np.testing.assert_array_equal(out, twin.process(SAMPLES[frame])[:, 0])
 
 
+def test_a_restart_among_the_dropped_samples_hides_none_of_them(rig, monkeypatch):
+    feed, tap, daemon, gate = overloaded(rig, monkeypatch, 17)
+    feed.send(SAMPLES, FRAME, 5 * FRAME, stream="a")
+    feed.send(SAMPLES, 0, 13 * FRAME, stream="b")
+    gate.passes.release(1000)
+    np.testing.assert_array_equal(tap.read(9 * FRAME)[0], np.r_[:FRAME, 5 * FRAME : 13 * FRAME])
+    assert daemon.stop()["samples"] == {
+        "in": 18 * FRAME,
+        "processed": 9 * FRAME,
+        "lost": {"overload": 9 * FRAME},
+    }
+
+
 def test_the_input_queue_is_bounded_in_time(rig):
     table = ZmqSourceConfig(kind="zmq", connect=rig.address("in"), queue_s=0.05)
     feed = rig.feed(zmq.XPUB)
@@ -127,9 +146,9 @@ def test_the_governor_reaches_its_limit_before_the_queue_is_full_and_then_eases_
     governor = Governor(events)
     steps = [governor.update(0.001 * i, 0.5, fill) for i, fill in enumerate(np.arange(0, 0.9, 0.0625))]
     assert steps == [1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16, 16, 32, 32, MAX_REFRESH_EVERY]
-    assert [governor.update(now, 0.6, 0.0) for now in range(1, 4)] == [64] * 3
+    assert [governor.update(now, 0.99, 0.0) for now in range(1, 4)] == [64] * 3
     assert [governor.update(now, 0.3, 0.0) for now in range(4, 11)] == [32, 16, 8, 4, 2, 1, 1]
-    assert [governor.update(now / 4, 0.95, 0.0) for now in range(44, 49)] == [2, 2, 4, 4, 8]
+    assert [governor.update(now / 4, 0.95, None) for now in range(44, 49)] == [2, 2, 4, 4, 8]
     assert events.counts == {"overloads": 9, "overload_recoveries": 1}
 
 

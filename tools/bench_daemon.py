@@ -1,0 +1,254 @@
+"""Measure `rtbf run` over loopback TCP: its highest rate beside a bare relay, its latency and its CPU use.
+
+A rate is held if every sample comes out, the output is never over 0.25 s behind, and the daemon sheds no
+load. The relay is libzmq's own proxy, and each has about a gigabyte of queue. This process feeds and
+reads, so it competes for the same cores.
+"""
+
+import argparse
+import json
+import math
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import zmq
+
+import rtbf
+from rtbf.config.load import load_config
+from rtbf.simulator.scene import Scene
+
+ANY_PORT = "tcp://127.0.0.1:*"
+MOST_BEHIND_S = 0.25
+WARM_UP_S = 1.0
+N_DISTINCT_SAMPLES = 1 << 18
+RELAY = """
+import sys, zmq
+context, pattern = zmq.Context(), sys.argv[1]
+into, out = map(context.socket, (zmq.SUB, zmq.PUB) if pattern == "pubsub" else (zmq.PULL, zmq.PUSH))
+if pattern == "pubsub":
+    into.subscribe("")
+into.connect(sys.argv[2])
+out.bind(sys.argv[3])
+print(out.last_endpoint.decode(), flush=True)
+zmq.proxy(into, out)
+"""
+CONFIG = """
+signal = {{ {signal}, frame_samples = {frame} }}
+array = {{ {array} }}
+beam = [{{ azimuth_deg = 20 }}]
+source = {{ kind = "zmq", pattern = "{pattern}", connect = "{feed}", queue_bytes = 1e9 }}
+sink = [{{ kind = "zmq", pattern = "{pattern}", bind = "{sink}" }}]
+control = {{ bind = "ipc://{folder}/control" }}
+"""
+
+
+@dataclass
+class Feed:
+    """A target, a jammer and noise from the simulator, made ahead and sent over and over."""
+
+    signal: str
+    array: str
+    frame: int
+    message_samples: int
+    lag: int = 0
+    """How far the output's indices trail the input's."""
+
+    def write_config(self, folder, pattern="pubsub", feed="ipc://unused"):
+        path = Path(folder, "bench.toml")
+        path.write_text(CONFIG.format(folder=folder, pattern=pattern, feed=feed, sink=ANY_PORT, **vars(self)))
+        return path
+
+    def payloads(self):
+        with tempfile.TemporaryDirectory() as folder:
+            config = load_config(self.write_config(folder)).to_dict() | {"source": {"kind": "simulator"}}
+        n_messages = max(N_DISTINCT_SAMPLES // self.message_samples, 2)
+        samples = Scene(load_config(config)).samples(0, n_messages * self.message_samples)
+        return np.split(np.ascontiguousarray(samples), n_messages)
+
+
+class Link:
+    """Sends messages into a process, and times their return."""
+
+    def __init__(self, feed, payloads, sender, receiver, process, client):
+        self._feed, self._payloads, self._sender, self._receiver = feed, payloads, sender, receiver
+        self._process, self._client = psutil.Process(process.pid), client
+        self._lag = feed.lag if client else 0
+        shape, dtype = list(payloads[0].shape), payloads[0].dtype.name
+        self._header = f'{{"v": 1, "index": %d, "dtype": "{dtype}", "shape": {shape}}}'.encode()
+        self._sent_at, self._end, self._has_gap = [], None, False
+        self.latencies_s = []
+        # Subscribers miss the first messages, so the stream is started before anything counts.
+        while self._end is None or self._n_in_flight:
+            self._send()
+            while self._receive(0.05):
+                pass
+        self._has_gap = False
+
+    def capacity(self, seconds):
+        """Return the rate of a lossless link that always has work waiting."""
+        for duration_s in (WARM_UP_S, seconds):
+            began, end = time.monotonic(), self._end
+            while time.monotonic() - began < duration_s:
+                while self._n_in_flight < 32:
+                    self._send()
+                self._receive(1.0)
+        return (self._end - end) / (time.monotonic() - began)
+
+    def hold(self, rate_hz, seconds):
+        """Send at a steady rate. Return the share of one core that it took, or None if it was not held."""
+        interval_s, first, began = self._feed.message_samples / rate_hz, len(self._sent_at), time.monotonic()
+        n_messages, cpu_s, check_due = round(seconds / interval_s), self._cpu_s(), began + 1
+        self.latencies_s = []
+        while (n_sent := len(self._sent_at) - first) < n_messages or self._n_in_flight:
+            now = time.monotonic()
+            if self._has_gap or now - began - (n_sent - self._n_in_flight) * interval_s > MOST_BEHIND_S:
+                return None
+            if now > check_due:
+                check_due = now + 2
+                if self._has_shed_load():
+                    return None
+            if n_sent < n_messages and now >= began + n_sent * interval_s:
+                self._send()
+                self._receive(0)
+            else:
+                self._receive(max(began + n_sent * interval_s - now, 0.001))
+        return None if self._has_shed_load() else (self._cpu_s() - cpu_s) / (time.monotonic() - began)
+
+    @property
+    def _n_in_flight(self):
+        return len(self._sent_at) - (self._end + self._lag) // self._feed.message_samples
+
+    def _cpu_s(self):
+        return sum(self._process.cpu_times()[:2])
+
+    def _has_shed_load(self):
+        return self._client is not None and "overloads" in self._client.status()["counters"]
+
+    def _send(self):
+        n = len(self._sent_at)
+        self._sent_at.append(time.perf_counter())
+        self._sender.send(b"array/", zmq.SNDMORE)
+        self._sender.send(self._header % (n * self._feed.message_samples), zmq.SNDMORE)
+        self._sender.send(self._payloads[n % len(self._payloads)], copy=False)
+
+    def _receive(self, timeout_s):
+        """Take all the output that has come, and return whether there was any."""
+        receiver, is_any = self._receiver, False
+        while receiver.poll(0 if is_any else math.ceil(1000 * timeout_s)):
+            _, header, _ = receiver.recv(), json.loads(receiver.recv()), receiver.recv(copy=False)
+            self._has_gap |= header["index"] != self._end
+            self._end, is_any = header["index"] + header["shape"][0], True
+            n_messages, rest = divmod(self._end + self._lag, self._feed.message_samples)
+            if not rest:
+                self.latencies_s.append(time.perf_counter() - self._sent_at[n_messages - 1])
+        return is_any
+
+
+@contextmanager
+def link_through(what, feed, payloads, pattern="pubsub"):
+    """Start a fresh "relay" or "daemon"."""
+    kinds = (zmq.PUB, zmq.SUB) if pattern == "pubsub" else (zmq.PUSH, zmq.PULL)
+    with tempfile.TemporaryDirectory() as folder, zmq.Context() as context:
+        context.linger = 0
+        with context.socket(kinds[0]) as sender, context.socket(kinds[1]) as receiver:
+            sender.bind(ANY_PORT)
+            address, log = sender.last_endpoint.decode(), Path(folder, "log")
+            command = ["-c", RELAY, pattern, address, ANY_PORT]
+            if what == "daemon":
+                command = ["-m", "rtbf", "run", feed.write_config(folder, pattern, address)]
+            with log.open("w") as file:
+                process = subprocess.Popen([sys.executable, *command], stdout=subprocess.PIPE, stderr=file)
+            try:
+                client = rtbf.Client(f"ipc://{folder}/control", timeout_s=120) if what == "daemon" else None
+                out = (
+                    client.status()["addresses"]["sinks"][0] if client else process.stdout.readline().strip()
+                )
+                if pattern == "pubsub":
+                    receiver.subscribe("")
+                receiver.connect(out if client else out.decode())
+                yield Link(feed, payloads, sender, receiver, process, client)
+            except rtbf.ControlError as error:
+                sys.exit(f"{error}\n{log.read_text()}")
+            finally:
+                process.kill()
+                process.communicate()
+
+
+def highest_rate(what, feed, payloads, seconds):
+    """Step down from the flat-out rate until one holds. Return it, or NaN if the time for that runs out."""
+    deadline = time.monotonic() + 2.4 * seconds + 15
+    with link_through(what, feed, payloads, "pushpull") as link:
+        flat_out_hz = link.capacity(min(seconds, 3.0))
+    print(f"  {what:<7}{flat_out_hz / 1e6:7.1f} MS/s flat out", flush=True)
+    rate_hz = 0.95 * flat_out_hz
+    while time.monotonic() + seconds < deadline:
+        with link_through(what, feed, payloads) as link:
+            link.hold(rate_hz / 2, WARM_UP_S / 2)
+            began = time.monotonic()
+            is_held = link.hold(rate_hz, seconds) is not None
+        lasted_s = time.monotonic() - began
+        print(
+            f"  {what:<7}{rate_hz / 1e6:7.1f} MS/s {'held for' if is_held else 'failed at'} {lasted_s:.0f} s",
+            flush=True,
+        )
+        if is_held:
+            return rate_hz
+        # A late failure has used up much of the time, so the next step must be a safer one.
+        rate_hz *= 0.92 if lasted_s < 0.2 * seconds else 0.85
+    return math.nan
+
+
+def report_steady(title, feed, rate_hz, seconds):
+    with link_through("daemon", feed, feed.payloads()) as link:
+        link.hold(rate_hz, WARM_UP_S)
+        share = link.hold(rate_hz, seconds)
+    if share is None:
+        print(f"{title}: not held")
+    else:
+        p50, p99 = 1e3 * np.percentile(link.latencies_s, [50, 99])
+        print(f"{title}: {share:.1%} of one core; latency p50 {p50:.2f} ms, p99 {p99:.2f} ms", flush=True)
+    return share is not None
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=30, help="for which a rate must be held")
+    parser.add_argument("--frame", type=int, default=4096, help="iq samples a weight refresh")
+    parser.add_argument("--message", type=int, default=16384, help="iq samples a message; whole frames")
+    arguments = parser.parse_args()
+    if arguments.message % arguments.frame:
+        parser.error("--message must be a multiple of --frame")
+    seconds = arguments.seconds
+    radio = Feed(
+        'kind = "iq", sample_rate_hz = 2.4e6, carrier_hz = 433e6',
+        'preset = "kraken-circle", spacing_m = 0.3',
+        arguments.frame,
+        arguments.message,
+    )
+    microphones = Feed('kind = "audio", sample_rate_hz = 48e3', 'preset = "minidsp-uma-16"', 3072, 768, 2304)
+
+    print(
+        f"5 sensors, one beam, default tuning, frames of {radio.frame}, messages of {radio.message_samples}"
+    )
+    payloads = radio.payloads()
+    relay_hz, daemon_hz = (highest_rate(what, radio, payloads, seconds) for what in ("relay", "daemon"))
+    print(
+        f"highest rate held for {seconds:g} s: daemon {daemon_hz / 1e6:.1f} MS/s, "
+        f"relay {relay_hz / 1e6:.1f} MS/s, ratio {daemon_hz / relay_hz:.2f}"
+    )
+    held = [
+        report_steady("5 antennas at 2.4 MS/s", radio, 2.4e6, seconds / 2),
+        report_steady("16 microphones at 48 kHz", microphones, 48e3, seconds / 2),
+    ]
+    return 0 if all(held) and daemon_hz / relay_hz >= 0.5 else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
