@@ -15,6 +15,7 @@ from rtbf.dsp.setup import Setup, make_setup
 from rtbf.errors import ConfigError, InputError
 from rtbf.events import Events
 from rtbf.parallel import make_runner
+from rtbf.solvers.backends import compile_general_kernels
 from rtbf.types import ComplexArray, RealArray, Samples
 
 
@@ -122,6 +123,7 @@ class Beamformer:
         """Compile now all that this beamformer could need later, whatever it is reconfigured to."""
         self._screen.compile_kernels()
         self._engine.compile_kernels()
+        compile_general_kernels()
 
     def status(self) -> dict[str, Any]:
         """Return the state of each beam and channel, and the counters, as plain JSON values."""

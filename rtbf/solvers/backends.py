@@ -101,6 +101,13 @@ class GeneralStep:
         return direction
 
 
+def compile_general_kernels() -> None:
+    """Compile the kernels that the general back ends call, without importing either of them."""
+    signal, direction = np.eye(2, dtype=np.complex128), np.empty(2, np.complex128)
+    principal_direction(signal, direction)
+    _unit_and_margin(signal, 0.0, direction)
+
+
 def unmet_constraints(signal: ComplexArray, eta: float, mask: PatternMask) -> list[str]:
     """Return the names at fault if no weights are found that meet both `mask` and (14)'s constraint.
 
