@@ -8,7 +8,7 @@ from rtbf.array.table import METRES_PER
 from rtbf.config.beamformer import ArrayConfig, SignalConfig
 from rtbf.errors import ConfigError
 from rtbf.limits import MAX_SENSORS
-from rtbf.types import RealArray
+from rtbf.types import ComplexArray, RealArray
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 SPEED_OF_SOUND_M_S = 343.0
@@ -35,7 +35,8 @@ def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
     if channels is None:
         channels, n_channels = list(range(n_sensors)), n_sensors
     _check_counts(config, n_sensors, channels)
-    gains, delays_s = np.ones(n_sensors, complex), np.zeros(n_sensors)
+    gains: ComplexArray = np.ones(n_sensors, complex)
+    delays_s: RealArray = np.zeros(n_sensors)
     if config.calibration:
         chosen = config.channels is not None
         gains, delays_s = read_calibration(config.calibration, channels, signal, allow_spare=chosen)
@@ -68,7 +69,7 @@ def _layout(config: ArrayConfig, wavelength_m: float) -> RealArray:
         x, y = np.cos(2 * np.pi * n / len(n)), np.sin(2 * np.pi * n / len(n))
     else:
         x, y = np.divmod(n, n_columns)
-    return size_m * np.column_stack([x, y, np.zeros(len(n))])
+    return np.column_stack([size_m * x, size_m * y, np.zeros(len(n))])
 
 
 def _listed(config: ArrayConfig, speed_m_s: float, wavelength_m: float | None) -> RealArray:

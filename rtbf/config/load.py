@@ -40,15 +40,19 @@ def load_config(config: ConfigLike) -> Config:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        text = read_text(path)
+        text = read_text(path, ascii_suffices=True)
     except InputError as error:
         raise ConfigError(str(error)) from None
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}{_syntax_hint(text, str(error))}") from None
     except RecursionError:
         raise ConfigError(f"{path} is nested too deeply") from None
+    # A legacy code page does no harm in a comment, but in a name or a path it would be misread.
+    if garbled := re.search("[^'\"]*\ufffd[^'\"]*", repr(document)):
+        raise ConfigError(f'{path}: "{garbled[0]}" is not Unicode text; save the file as UTF-8')
+    return document
 
 
 def parse_table(table: type[_Table], document: Mapping[str, Any], folder: Path = Path()) -> _Table:

@@ -65,7 +65,7 @@ class Screen:
     def compile_kernels(self) -> None:
         values = _read_only(np.zeros_like(self._gathered))
         kernels.peak_magnitude(values)
-        kernels.count_clipped(values, 1.0, self._active, self._clipped_counts.copy())
+        kernels.count_clipped(values, 1.0, self._clipped_counts.copy())
         kernels.judge_channels(
             values, self._patience, self._measures.copy(), self._ledger.copy(), self._scratch
         )
@@ -151,7 +151,8 @@ class Screen:
     def _without_non_finite(self, hop: Samples) -> Samples:
         with np.errstate(over="ignore", invalid="ignore"):
             finite = np.abs(hop) < _LARGEST_SAMPLE
-        message = f"NaN or infinity on {self._named(~finite.all(axis=0))}: read as zero, and not learned from"
+        channels = self._named(np.asarray(~finite.all(axis=0)))
+        message = f"NaN or infinity on {channels}: read as zero, and not learned from"
         self._events.count("non_finite_frames", message)
         return _read_only(np.where(finite, hop, 0))
 
@@ -168,7 +169,7 @@ class Screen:
         return True
 
     def _look_for_clipping(self, values: RealArray, peak: float) -> None:
-        if kernels.count_clipped(values, peak, self._active, self._clipped_counts):
+        if kernels.count_clipped(values, peak, self._clipped_counts):
             clipped = self._clipped_counts > 0
             self._clipped_at[clipped] = self._n_hops
             message = f"clipping at {peak:.5g} on {self._named(clipped)}; lower the input gain"

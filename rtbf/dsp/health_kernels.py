@@ -6,7 +6,7 @@
 import numpy as np
 
 from rtbf.jit import kernel
-from rtbf.types import BoolArray, IntArray, RealArray
+from rtbf.types import IntArray, RealArray
 
 OK, DEAD, STUCK, DUPLICATED = range(4)
 
@@ -27,23 +27,29 @@ def peak_magnitude(values: RealArray) -> float:
 
 
 @kernel
-def count_clipped(values: RealArray, peak: float, active: BoolArray, counts: IntArray) -> bool:
-    """Fill `counts` with each sensor's values at `peak`; return whether they pile up there.
+def count_clipped(values: RealArray, peak: float, counts: IntArray) -> bool:
+    """Return whether values pile up at `peak`, and if so fill `counts` with each sensor's share.
 
     No full scale is assumed. A clipped signal has more values at its peak than just below it, and
     unlike a square wave or a coarsely quantised one, it has some just below.
     """
-    parts = values.shape[1] // active.size
-    n_below = 0
-    for sensor in range(active.size):
-        n_at = 0
-        for column in range(sensor * parts, (sensor + 1) * parts if active[sensor] else 0):
+    at, below = np.float32(0.9999 * peak), np.float32(0.97 * peak)
+    flat = values.reshape(-1)
+    n_at = n_near = np.int32(0)
+    for i in range(flat.size):
+        n_at = np.int32(n_at + np.int32(abs(flat[i]) >= at))
+        n_near = np.int32(n_near + np.int32(abs(flat[i]) > below))
+    n_below = n_near - n_at
+    if not 0 < n_below < n_at:
+        return False
+    parts = values.shape[1] // counts.size
+    for sensor in range(counts.size):
+        count = 0
+        for column in range(sensor * parts, (sensor + 1) * parts):
             for n in range(len(values)):
-                magnitude = abs(values[n, column])
-                n_at += magnitude >= 0.9999 * peak
-                n_below += 0.97 * peak < magnitude < 0.9999 * peak
-        counts[sensor] = n_at if n_at >= 3 else 0
-    return bool(0 < n_below < counts.sum())
+                count += abs(values[n, column]) >= at
+        counts[sensor] = count if count >= 3 else 0
+    return bool(n_below < counts.sum())
 
 
 @kernel

@@ -61,7 +61,7 @@ class Beam:
         self._mu = 0.0
 
         self.weights = np.zeros(sensors.array.n_sensors, complex)
-        """For every sensor of the array, at the level and phase at which they are applied. Written in place."""
+        """For every sensor of the array, as they are applied. Written in place."""
         self.point(config)
         self._iterate = np.linalg.eigh(self._tuning.target.signal)[1][:, -1].copy()
 

@@ -56,6 +56,8 @@ class Scene:
     covariance: ComplexArray
     """(n, n): what was fitted, in units of the noise, with the eigenvalues that noise explains set to 1."""
     model: Model
+    effort: float
+    """What it cost, in fits of the simplest model."""
 
     def shows(self, rays: BoolArray) -> bool:
         """Tell whether the chosen `rays` of the model hold more power than chance would give them."""
@@ -79,17 +81,17 @@ def fit_scene(measured: ComplexArray, n_snapshots: float, sky: Sky) -> Scene:
     gain_prior = 1 / (trusted * _CHANNEL_ERROR**2)
 
     # Chance alone leaves a divergence of n^2 / 2T, and lets 2n more parameters lower it by n / T.
-    model = _fit(covariance, sky, floors)
+    model, effort = _fit(covariance, sky, floors), 1.0
     misfit = _divergence(covariance, model.covariance, 1e-3 * power)
     if misfit > n * n / (2 * trusted):
-        calibrated = _fit(covariance, sky, floors, gain_prior)
+        calibrated, effort = _fit(covariance, sky, floors, gain_prior), effort + 2.5
         if _divergence(covariance, calibrated.covariance, 1e-3 * power) < misfit - 2 * n / trusted:
             model = calibrated
     if _divergence(covariance, model.covariance, 0.0) > n * n / trusted + 0.02 * n:
-        model = _fit(covariance, sky, floors, gain_prior, bend=True)
+        model, effort = _fit(covariance, sky, floors, gain_prior, bend=True), effort + 3.0
         warp = _transport(model.covariance, covariance)
         model = replace(model, responses=warp @ model.responses, noise=warp @ warp + model.noise)
-    return Scene(noise_power, trusted, covariance, model)
+    return Scene(noise_power, trusted, covariance, model, effort)
 
 
 def _denoised(measured: ComplexArray, n_snapshots: float) -> tuple[float, ComplexArray]:
@@ -119,7 +121,7 @@ def _fit(
     rays = shapes = sky.rays[:, :0]
     log_gains, strides = np.zeros(n, complex), np.zeros(0)
     for i, floor in enumerate(floors):
-        nudges = np.exp(1j * (-1) ** i * strides[:, None] * sky.nudges[:, None])
+        nudges = np.exp(1j * strides[:, None] * sky.nudges[:, None])
         rays, shapes = (
             np.concatenate([kept, (kept[:, :, None] * nudges).reshape(n, -1), sky.rays], axis=1)
             for kept in (rays, shapes)

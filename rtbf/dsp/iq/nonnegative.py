@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtbf.jit import kernel
-from rtbf.types import RealArray
+from rtbf.types import IntArray, RealArray
 
 _RIDGE = 1e-9
 
@@ -95,7 +95,7 @@ def _gram_column(
 @kernel
 def _solve_active(
     columns: RealArray,
-    chosen: RealArray,
+    chosen: IntArray,
     target: RealArray,
     n_factored: int,
     factor: RealArray,

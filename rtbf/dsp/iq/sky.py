@@ -29,7 +29,7 @@ class Sky:
     rays: ComplexArray
     """(n_sensors, n_rays) steering vectors."""
     nudges: RealArray
-    """(n_sensors, n_axes + 1) phases that move a ray by one grid step, towards the corners of a simplex."""
+    """(n_sensors, n_ways) phases that move a ray by one grid step, in directions all around it."""
 
 
 def make_sky(sensors: Sensors, elevation_deg: float, range_m: float | None) -> Sky:
@@ -44,14 +44,15 @@ def make_sky(sensors: Sensors, elevation_deg: float, range_m: float | None) -> S
         rays = np.concatenate([rays, sensors.steering(ring_deg, elevation_deg, range_m)])
     corners = np.linalg.svd(np.ones((1, len(axes) + 1)))[2][1:]
     corners /= np.linalg.norm(corners, axis=0)
+    ways = corners if len(axes) == 1 else np.concatenate([corners, -corners], axis=1)
     offsets_m = array.positions_m[sensors.used] - array.positions_m[array.reference]
-    nudges = 2 * np.pi * step / sensors.wavelength_m * offsets_m @ axes.T @ corners
+    nudges = 2 * np.pi * step / sensors.wavelength_m * offsets_m @ axes.T @ ways
     return Sky(np.ascontiguousarray(rays.T), nudges)
 
 
 def _cover(axes: RealArray, step: float) -> RealArray:
     """Return unit vectors (n, 3) whose projections on `axes` lie about `step` apart."""
-    frame = np.linalg.svd(axes)[2]
+    frame: RealArray = np.linalg.svd(axes)[2]
     if len(axes) == 1:
         return direction(np.degrees(np.arccos(np.linspace(-1, 1, math.ceil(2 / step) + 1)))) @ frame
     n = math.ceil((1 if len(axes) == 2 else 4) * math.pi / step**2)

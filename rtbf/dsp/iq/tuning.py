@@ -72,9 +72,10 @@ class Fitted:
 
     def __init__(self, sensors: Sensors, beam: BeamConfig, watcher: Watcher, events: Events) -> None:
         self.target = self._presumed = sensors.presumed(beam)
-        self.loaded, self._base, self._gain, self._modelled, self._product = (
-            np.eye(len(sensors), dtype=complex) for _ in range(5)
+        self.loaded, self._base, self._gain, self._product = (
+            np.eye(len(sensors), dtype=complex) for _ in range(4)
         )
+        self._modelled: ComplexArray = self._base
         self.eta = _AUTO_ETA * math.sqrt(self.target.largest)
         self._reference = sensors.reference
         self._sector = Sector(sensors, beam)

@@ -12,7 +12,8 @@ from rtbf.events import Events
 from rtbf.types import ComplexArray
 
 _CORE_SHARE = 0.15
-_BURST_FITS = 24
+_BURST_S = 0.06
+_LEAST_BURST_FITS = 8
 _MEMORIES_BETWEEN_FITS = 256
 
 
@@ -31,8 +32,8 @@ class Watcher:
         self._events = events
         self._patience = 1 if eager else _MEMORIES_BETWEEN_FITS
         n, n_rays = self._sky.rays.shape
-        self._fit_cost_s = 2e-3 + 8e-9 * n * n * (n_rays + 8 * n)
-        self._credit = float(_BURST_FITS)
+        self._fit_cost_s = 1e-3 + 1.2e-8 * n * n * (n_rays + 8 * n)  # on a desktop core
+        self._credit_s = self._burst_s = max(_BURST_S, _LEAST_BURST_FITS * self._fit_cost_s)
         self._precision, self._product = np.zeros((2, n, n), complex)
         self._threshold = self._n_fitted = self._n_unfitted = 0.0
         self.scene: Scene | None = None
@@ -41,32 +42,34 @@ class Watcher:
 
     def update(self, measured: ComplexArray, n_snapshots: float, n_new: int, elapsed_s: float) -> None:
         """Look at the latest covariance, which has taken in `n_new` samples over `elapsed_s`."""
-        self._credit = min(self._credit + _CORE_SHARE * elapsed_s / self._fit_cost_s, _BURST_FITS)
+        self._credit_s = min(self._credit_s + _CORE_SHARE * elapsed_s, self._burst_s)
         self._n_unfitted += n_new
         self.excess = None
+        # While the window fills, each doubling is worth a fit. There are few, so they are free.
         if n_snapshots > 2 * self._n_fitted:
             self._refit(measured, n_snapshots)
             return
         surprised = not kernels.surprise(self._precision, measured, self._product) < self._threshold
-        if self._credit >= 1 and (surprised or self._n_unfitted > self._patience * n_snapshots):
-            self._refit(measured, n_snapshots)
+        if self._credit_s > 0 and (surprised or self._n_unfitted > self._patience * n_snapshots):
+            self._credit_s -= self._fit_cost_s * self._refit(measured, n_snapshots)
         elif surprised and self.scene:
             self._events.count("scene_fits_deferred")
             self.excess = _excess(self.scene, measured)
 
-    def _refit(self, measured: ComplexArray, n_snapshots: float) -> None:
-        self._credit = max(self._credit - 1, 0.0)
+    def _refit(self, measured: ComplexArray, n_snapshots: float) -> float:
+        """Return the effort spent."""
         self._n_fitted, self._n_unfitted = n_snapshots, 0
         try:
             self.scene = scene = fit_scene(measured, n_snapshots, self._sky)
         except np.linalg.LinAlgError as error:
             self._events.count("solver_failures", f"the last fitted scene is kept: {error}")
-            return
+            return 1.0
         self._events.count("scene_fits")
         whiten, n = whitener(scene.covariance), len(measured)
         self._precision = whiten.conj().T @ whiten / scene.noise_power
         # Between two independent windows the surprise is 2 n^2 / T, give or take 3 n / T.
         self._threshold = (2 * n * n + 12 * n) / scene.n_snapshots + 0.1
+        return scene.effort
 
 
 def _excess(scene: Scene, measured: ComplexArray) -> ComplexArray:

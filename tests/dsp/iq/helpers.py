@@ -33,7 +33,7 @@ def whole(beamformer, samples):
 
 
 def power_db(samples):
-    return 10 * np.log10(np.mean(np.abs(samples.astype(complex)) ** 2))
+    return 10 * np.log10(np.mean(np.abs(samples.astype(complex)) ** 2) + 1e-300)
 
 
 def gain_db(beamformer, scene, azimuth_deg):

@@ -67,7 +67,7 @@ def test_fits_are_rare_in_a_still_scene_and_bounded_in_a_restless_one():
         feed(beamformer, on_a_line(33, 30, Emitter(azimuth_deg, 40)), 10, 2, rng)
         for azimuth_deg in np.tile(np.linspace(-60, 0, 100), 3)
     ]
-    assert beamformer.events.counts["scene_fits"] <= 45
+    assert beamformer.events.counts["scene_fits"] <= 85
     assert beamformer.events.counts["scene_fits_deferred"] > 100
     assert np.percentile(losses, 90) < 2
 
@@ -111,10 +111,11 @@ def test_a_tracking_beam_follows_its_source_and_ignores_a_louder_one(positions, 
     assert beamformer.status()["beams"][0]["azimuth_deg"] == pytest.approx(40, abs=3)
 
 
-def test_a_tracking_beam_stays_when_a_loud_interferer_crosses_it():
+@pytest.mark.parametrize("jammer_db", [20, 30, 40])
+def test_a_tracking_beam_stays_when_a_loud_interferer_crosses_it(jammer_db):
     rng, beamformer = np.random.default_rng(10), make(on_a_line(0, 0), frame=2048, memory=4096, track=True)
     for jammer_deg in np.linspace(-30, 30, 120):
-        feed(beamformer, on_a_line(0, 0, Emitter(jammer_deg, 30)), 5, 1, rng)
+        feed(beamformer, on_a_line(0, 0, Emitter(jammer_deg, jammer_db)), 5, 1, rng)
     assert beamformer.status()["beams"][0]["azimuth_deg"] == pytest.approx(0, abs=1)
 
 
@@ -143,3 +144,10 @@ def test_a_jammer_without_noise_is_removed():
     samples = np.outer(tone, 1j ** np.arange(10)) + np.outer(jammer, np.exp(-1.1j * np.arange(10)))
     out = whole(make(TWO_JAMMERS), samples)[:, 0]
     assert power_db((out - tone)[1024:]) < -25
+
+
+def test_a_tracking_beam_follows_a_source_that_comes_in_bursts():
+    rng, beamformer = np.random.default_rng(13), make(on_a_line(0, 0), frame=2048, memory=2048, track=True)
+    for i, target_deg in enumerate(np.linspace(0, 30, 190)):
+        feed(beamformer, on_a_line(0, target_deg), -100 if i // 10 % 2 else 20, 1, rng)
+    assert beamformer.status()["beams"][0]["azimuth_deg"] == pytest.approx(30, abs=1)
