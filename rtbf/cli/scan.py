@@ -22,6 +22,7 @@ from rtbf.survey.srp import Votes
 
 _MAX_SOURCES = 64
 _SHOWN_ALIASES = 3
+_ALWAYS = 0.95
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,23 +47,23 @@ def run(arguments: argparse.Namespace) -> int:
     method = arguments.method or ("srp-phat" if speech else "capon")
     if method == "srp-phat" and not audio:
         raise InputError("--method srp-phat applies to audio; for iq choose bartlett, capon or music")
-    drawn = [name for name in TITLES if audio or name != "srp-phat"] if arguments.output else [method]
+    every_method = arguments.output is not None
 
     grid = make_grid(array, survey.frequencies_hz, arguments.elevation, events)
-    votes = Votes(array, survey.frequencies_hz, grid) if "srp-phat" in drawn else None
+    voting = method == "srp-phat" or (audio and every_method)
+    votes = Votes(array, survey.frequencies_hz, grid) if voting else None
     observation = survey.observe(votes.listen if votes else None)
     if method == "music" and (arguments.sources or 0) >= (n_sensors := observation.array.n_sensors):
         raise InputError(f"--sources {arguments.sources}: MUSIC needs fewer than the {n_sensors} sensors")
     spectra = Spectra(observation, arguments.sources)
-    functions = {"bartlett": spectra.bartlett, "capon": spectra.capon, "music": spectra.music}
+    values = spectra.at(grid.directions) if every_method or method != "srp-phat" else {}
     if votes:
-        functions["srp-phat"] = votes.density
-    values = {name: functions[name](grid.directions) for name in drawn}
+        values["srp-phat"] = votes.density(grid.directions)
     finder = Finder(observation, grid, arguments.sources)
     if votes and method == "srp-phat":
         sources = finder.in_votes(votes, values[method])
     else:
-        sources = finder.in_spectrum(spectra, functions[method], values[method])
+        sources = finder.in_spectrum(spectra, method, values[method])
     sources = [_with_mirror(source, array, grid) for source in sources]
 
     if arguments.json:
@@ -110,4 +111,6 @@ def _table(sources: list[Source], method: str) -> str:
             notes.append(f"or {', '.join(places)}{', ...' * (len(source.aliases_deg) > _SHOWN_ALIASES)}")
         place = f"{source.azimuth_deg:z7.1f}  {source.elevation_deg:z9.1f}"
         lines.append(f"{i:6}  {place}  {share:>12}  {'; '.join(notes)}".rstrip())
+    if timed and sources[0].share > _ALWAYS:
+        lines.append("\nOne source is the loudest throughout. --method capon may show others beneath it.")
     return "\n".join(lines)

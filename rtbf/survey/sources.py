@@ -51,7 +51,7 @@ class Finder:
     def __init__(self, observation: Observation, grid: Grid, n_sources: int | None) -> None:
         self._observation, self._grid, self._n_sources = observation, grid, n_sources
 
-    def in_spectrum(self, spectra: Spectra, spectrum: Spectrum, values: RealArray) -> list[Source]:
+    def in_spectrum(self, spectra: Spectra, method: str, values: RealArray) -> list[Source]:
         """Search one of the methods of `spectra`, whose `values` on the grid are known."""
         everywhere, observation = self._grid.directions, self._observation
         probes = everywhere[np.random.default_rng(0).permutation(len(everywhere))[:_N_PROBES]]
@@ -61,14 +61,14 @@ class Finder:
             if len(known) >= np.quantile(spectra.n_signals, 0.75):
                 return False
             # A strong source that is scattered leaks past a null, but its sidelobes stay out of the subspace.
-            if len(known) and spectra.capon(known).max() > _OVERSHADOWED * spectra.capon(place[None])[0]:
-                outside = 1 / spectra.music(place[None])[0] / observation.array.n_sensors
-                if outside > _MOST_OUTSIDE:
-                    return False
+            heights = spectra.at(np.vstack([place, known]))
+            overshadowed = heights["capon"].max() > _OVERSHADOWED * heights["capon"][0]
+            if overshadowed and 1 / heights["music"][0] > _MOST_OUTSIDE * observation.array.n_sensors:
+                return False
             excess_db = spectra.unexplained_db(np.vstack([place, probes]), known)
             return bool(excess_db[0] - np.quantile(excess_db[1:], 0.25) > _LEAST_EXCESS_DB + chance_db)
 
-        return self._find(spectrum, values, is_clear, spectra.shares)
+        return self._find(lambda places: spectra.at(places)[method], values, is_clear, spectra.shares)
 
     def in_votes(self, votes: Votes, values: RealArray) -> list[Source]:
         """Search the density of `votes`, whose `values` on the grid are known."""

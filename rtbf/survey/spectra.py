@@ -36,17 +36,17 @@ class Spectra:
         order = np.clip(self.n_signals if n_sources is None else np.full(len(values), n_sources), 1, n - 1)
         self._is_noise = np.arange(n) < n - order[:, None]
 
-    def bartlett(self, directions: RealArray) -> RealArray:
-        """Return ``a^H R a``: the power of a delay-and-sum beam."""
-        return self._form(self._values, directions)
+    def at(self, directions: RealArray) -> dict[str, RealArray]:
+        """Return each method's spectrum, (n,). They cost no more together than one does alone.
 
-    def capon(self, directions: RealArray) -> RealArray:
-        """Return ``1 / (a^H R^-1 a)``: the power of an MVDR beam."""
-        return 1 / self._form(1 / self._values, directions)
-
-    def music(self, directions: RealArray) -> RealArray:
-        """Return the reciprocal of the part of a that lies in the noise subspace."""
-        return 1 / self._form(self._is_noise + _LOADING, directions)
+        Bartlett's is ``a^H R a``, Capon's ``1 / (a^H R^-1 a)``, and MUSIC's the reciprocal of the squared
+        norm of a in the noise subspace.
+        """
+        weights = np.stack([self._values, 1 / self._values, self._is_noise + _LOADING], axis=1)
+        chunks = np.array_split(directions, 1 + len(directions) * self._values.size // _CHUNK_VALUES)
+        logs = [np.log(weights @ np.abs(self._rays(chunk)) ** 2).mean(axis=0) for chunk in chunks]
+        bartlett, capon, music = np.exp(np.concatenate(logs, axis=1))
+        return {"bartlett": bartlett, "capon": 1 / capon, "music": 1 / music}
 
     def unexplained_db(self, directions: RealArray, known: RealArray) -> RealArray:
         """Return the power of an MVDR beam with nulls on `known`, over what white noise would give it.
@@ -71,14 +71,6 @@ class Spectra:
         """Return steering vectors in each bin's eigenbasis, (n_bins, n_sensors, n)."""
         steering = self._array.steering(self._frequencies_hz, directions[:, 0], directions[:, 1])
         return np.asarray(self._vectors.conj().mT @ steering.mT)
-
-    def _form(self, weights: RealArray, directions: RealArray) -> RealArray:
-        n_chunks = 1 + len(directions) * weights.size // _CHUNK_VALUES
-        logs = [
-            np.log(weights[:, None] @ np.abs(self._rays(chunk)) ** 2).mean(axis=(0, 1))
-            for chunk in np.array_split(directions, n_chunks)
-        ]
-        return np.asarray(np.exp(np.concatenate(logs)))
 
 
 def _count_signals(values: RealArray, n_snapshots: float) -> RealArray:

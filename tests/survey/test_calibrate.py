@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import rtbf
+from tests.cli.scenes import rtbf as command
+from tests.conftest import ROOT
 from tests.survey.scenes import LINE, RATE_HZ, circle, filtered, radio, sound, towards
 from tools import evaluate_calibration
 
@@ -161,3 +163,13 @@ def test_a_refusal_names_its_cause_and_keeps_the_earlier_files(bench, positions,
     assert bench.run("calibrate", recording, "--azimuth", 0, "-o", bench.folder / output) == 2
     assert message in bench.errors
     assert (bench.calibration.read_text(), bench.config.read_text()) == ("earlier", config)
+
+
+def test_the_example_works_as_the_manual_tells(bench):
+    example, beacon = (ROOT / "configs" / "uncalibrated.toml").read_text(), bench.folder / "beacon.npy"
+    bench.config.write_text(example)
+    assert command("simulate", bench.config, "-o", beacon) == 0
+    bench.calibrate(beacon, 30)
+    assert bench.azimuths(beacon) != pytest.approx([30], abs=3)
+    bench.config.write_text(example.replace('# calibration = "../', 'calibration = "'))
+    assert bench.azimuths(beacon) == pytest.approx([30], abs=0.1)

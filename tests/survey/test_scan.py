@@ -1,3 +1,4 @@
+import json
 import tracemalloc
 
 import numpy as np
@@ -114,6 +115,21 @@ def test_start_and_duration_choose_a_stretch(bench):
     assert bench.azimuths(samples, "--start", 2.5) == near(0, 40)
 
 
+def test_a_gap_counts_as_time_and_what_follows_a_retune_is_left_out(bench):
+    parts = [radio(LINE, [(azimuth, 0, 10)], 3000) for azimuth in (-40, 0, 40)]
+    np.concatenate(parts).tofile(bench.folder / "take.sigmf-data")
+    captures = [
+        {"core:sample_start": 3000 * k, "core:global_index": RATE_HZ * k, "core:frequency": carrier_hz}
+        for k, carrier_hz in enumerate([299792458, 299792458, 5e8])
+    ]
+    described = {"core:datatype": "cf32_le", "core:num_channels": 10, "core:version": "1.2.0"}
+    take = bench.folder / "take.sigmf-meta"
+    take.write_text(json.dumps({"global": described, "captures": captures, "annotations": []}))
+    assert bench.configure(LINE).azimuths(take) == near(-40, 0)
+    assert "retune" in bench.errors
+    assert bench.azimuths(take, "--start", 0.5) == near(0)
+
+
 def test_downconvert_picks_the_channel_that_is_scanned(bench):
     tones = np.exp(2j * np.pi * np.outer(np.arange(8000), [4000, -3000]) / RATE_HZ)
     rays = np.exp(2j * np.pi * np.array([towards(-30), towards(15)]) @ LINE.T)
@@ -162,6 +178,13 @@ def test_reverberation_does_not_pull_a_talker_towards_broadside(bench):
 @pytest.mark.parametrize("method", ["srp-phat", "capon", "music"])
 def test_audio_noise_has_no_source(bench, method):
     assert bench.configure(MICROPHONES, "audio").scan(sound(MICROPHONES, []), "--method", method) == []
+
+
+def test_a_source_that_never_pauses_hides_another_from_srp_phat_which_says_so(bench):
+    samples = sound(MICROPHONES, [(-45, 0, 30), (45, 0, 10)], 1)
+    assert bench.configure(MICROPHONES, "audio").run("scan", samples) == 0
+    assert "--method capon may show others" in bench.out
+    assert bench.azimuths(samples, "--method", "capon") == near(-45, 45, within=1)
 
 
 def test_steady_sources_under_water_are_found_by_capon_even_beneath_a_louder_one(bench):
