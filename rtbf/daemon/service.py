@@ -60,7 +60,9 @@ class Service:
         with closing(loop.controls):
             loop.run()
         if not self.stop.is_set():
-            _call_at_once([sink.drain for sink in sockets])
+            # The source has ended, so there is time for a reader to take all that is queued for it.
+            for sink in sockets:
+                self._closers[self._closers.index(sink.close)] = sink.drain
 
     def _open(self) -> tuple[Loop, list[ZmqSink]]:
         config, levels = self._config, Levels()
@@ -139,7 +141,8 @@ def _call_at_once(functions: list[Callable[[], None]]) -> None:
 
     def call(function: Callable[[], None], future: Future[None]) -> None:
         try:
-            future.set_result(function())
+            function()
+            future.set_result(None)
         except Exception as error:
             future.set_exception(error)
 

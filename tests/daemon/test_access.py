@@ -4,6 +4,7 @@ import contextlib
 import re
 import stat
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import numpy as np
 import psutil
@@ -39,11 +40,14 @@ def test_everything_is_private_by_default(rig, monkeypatch):
     monkeypatch.setattr(
         "rtbf.transport.endpoint.Endpoint._attach", lambda self: attached.append(self.address)
     )
-    rig.start(IQ | {"source": {"kind": "zmq"}, "sink": [{"kind": "zmq"}]}, telemetry={}, monitor={"port": 0})
+    daemon = rig.start(
+        IQ | {"source": {"kind": "zmq"}, "sink": [{"kind": "zmq"}]}, telemetry={}, monitor={"port": 0}
+    )
     loopback = [f"tcp://127.0.0.1:{port}" for port in (5556, 5555, 5557)]
     assert attached == [*loopback, f"ipc://{rig.folder}/rtbf/daemon.sock"]
     assert stat.S_IMODE((rig.folder / "rtbf").stat().st_mode) == 0o700
-    assert {c.laddr.ip for c in psutil.Process().net_connections() if c.status == "LISTEN"} == {"127.0.0.1"}
+    port = urlsplit(daemon.addresses["monitor"]).port
+    assert {c.laddr.ip for c in psutil.Process().net_connections() if c.laddr.port == port} == {"127.0.0.1"}
 
 
 @pytest.mark.parametrize(

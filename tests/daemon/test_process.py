@@ -80,13 +80,15 @@ def test_flags_amend_a_configuration():
     assert config["sink"][0]["format"] == "gnuradio"
 
 
-def test_the_example_configuration_runs(rig):
-    config = load_config(ROOT / "configs/zmq-iq.toml").to_dict() | {"telemetry": {"bind": rig.address("t")}}
+@pytest.mark.parametrize("name", ["zmq-iq", "second-daemon"])
+def test_the_example_configuration_runs(rig, name):
+    config = load_config(ROOT / f"configs/{name}.toml").to_dict() | {"telemetry": {"bind": rig.address("t")}}
     del config["source"], config["sink"]
     feed, samples = rig.feed(), scene(2048, n_channels=8)
     rig.start(config)
     feed.send(samples)
-    np.testing.assert_array_equal(rig.tap().read(2048, "south")[1], reference(config, samples)[:, 1])
+    values = rig.tap().read(2048, config["beam"][-1]["name"])[1]
+    np.testing.assert_array_equal(values, reference(config, samples)[:, -1])
 
 
 def test_with_no_configuration_file(rig):

@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -130,15 +131,19 @@ def test_a_restart_among_the_dropped_samples_hides_none_of_them(rig, monkeypatch
     }
 
 
-def test_the_input_queue_is_bounded_in_time(rig):
-    table = ZmqSourceConfig(kind="zmq", connect=rig.address("in"), queue_s=0.05)
-    feed = rig.feed(zmq.XPUB)
-    with closing(ZmqSource(table, Events())) as source:
+def test_the_input_queue_is_bounded_in_time(rig, monkeypatch):
+    clock, dropped, feed = SimpleNamespace(monotonic=lambda: 0.0), [], rig.feed(zmq.XPUB)
+    monkeypatch.setattr("rtbf.sources.zmq.time", clock)
+    with closing(ZmqSource(ZmqSourceConfig(kind="zmq", connect=rig.address("in")), Events())) as source:
+        source.on_drop = dropped.append
         wait_for(lambda: source.read(0.01) or feed.socket.poll(0))
-        feed.send(SAMPLES)
-        wait_for(lambda: source.read(1) and source.fill > 0)
-        wait_for(lambda: source.fill > 1)
-        assert source.read(1).gap_cause == "overload"
+        feed.send(SAMPLES, 0, 5 * FRAME)
+        wait_for(lambda: source._collect() or len(source._queue) == 5)
+        clock.monotonic = lambda: 1.9
+        assert source.read(0).index == 0
+        clock.monotonic = lambda: 2.1
+        assert source.read(0).index == 4 * FRAME
+    assert [block.index for block in dropped] == [FRAME, 2 * FRAME, 3 * FRAME]
 
 
 def test_the_governor_reaches_its_limit_before_the_queue_is_full_and_then_eases_off():
@@ -165,3 +170,20 @@ def test_nothing_is_copied_between_the_socket_and_the_kernel(rig, monkeypatch):
             owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
         assert isinstance(owner, zmq.Frame)
     assert len(hops) == N // FRAME
+
+
+def test_what_a_stop_leaves_in_the_input_queue_is_counted(rig, monkeypatch):
+    monkeypatch.setattr("rtbf.daemon.loop._FLUSH_S", -1.0)
+    feed, _, daemon, gate = overloaded(rig, monkeypatch, 5)
+    feed.send(SAMPLES, FRAME, 6 * FRAME)
+    daemon.service.stop.set()
+    gate.passes.release()
+    assert daemon.stop()["samples"] == {"in": 6 * FRAME, "processed": FRAME, "lost": {"shutdown": 5 * FRAME}}
+
+
+def test_a_stop_says_if_a_reader_left_samples_unread(rig):
+    feed, _, daemon = rig.feed(), rig.tap(rcvhwm=1), rig.start()
+    feed.send(scene(1 << 18), size=8192)
+    daemon.wait_for_input(1 << 18)
+    daemon.stop()
+    assert faults({"counters": daemon.service.events.counts}) == {"abandoned_queues": 1}
