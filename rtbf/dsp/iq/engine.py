@@ -21,6 +21,8 @@ from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
 _ASSUMED_RATE_HZ = 1e6
 """Paces scene fits and constrained beams where the sample rate is unknown."""
+_FEWEST_SENSORS_FOR_THREADS = 48
+"""With fewer, a beam's step takes less time than waking a thread for it."""
 
 _Outlook: TypeAlias = tuple[float, float | None, bool]
 """Beams with the same elevation, range and `track` share a fitted scene."""
@@ -137,7 +139,7 @@ class IqEngine:
         for watcher in plan.watchers.values():
             if n_new or watcher.scene is None:
                 watcher.update(covariance, window.n_snapshots, n_new, elapsed_s)
-        if self._setup.threads > 1:
+        if self._setup.threads > 1 and len(covariance) >= _FEWEST_SENSORS_FOR_THREADS:
             self._run([partial(beam.refresh, covariance, elapsed_s, n_windows) for beam in beams])
         else:
             for beam in beams:

@@ -151,7 +151,7 @@ def _fit(
 
 
 def _column_products(left: ComplexArray, right: ComplexArray) -> RealArray:
-    return np.ascontiguousarray(np.einsum("nk,nk->k", left.conj(), right).real)
+    return np.ascontiguousarray(np.vecdot(left, right, axis=0).real)
 
 
 def _powers(seen: ComplexArray, nuisance: RealArray, target: RealArray) -> RealArray:

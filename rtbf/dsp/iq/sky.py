@@ -77,7 +77,8 @@ class Sector:
         rays = sensors.steering(azimuth_deg[:, None], elevation_deg, beam.range_m).reshape(-1, len(sensors))
         self._rays = rays.conj() / np.linalg.norm(rays, axis=1, keepdims=True)
         values, vectors = np.linalg.eigh(self._rays.conj().T @ self._rays)
-        self._span = vectors[:, values > _FAINT * values[-1]].conj().T
+        span = vectors[:, values > _FAINT * values[-1]]
+        self._inside = span @ span.conj().T - _ALIKE * np.eye(len(sensors))
 
     def holds(self, rays: ComplexArray) -> BoolArray:
         """Return which of the steering vectors `rays`, (n_sensors, n_rays), belong to the sector."""
@@ -86,8 +87,7 @@ class Sector:
 
     def spans(self, vectors: ComplexArray) -> BoolArray:
         """Return which of `vectors`, (n_sensors, n_vectors), could be a mixture of the sector's rays."""
-        share = np.linalg.norm(self._span @ vectors, axis=0) / np.linalg.norm(vectors, axis=0)
-        return np.asarray(share**2 > _ALIKE)
+        return np.asarray(np.vecdot(vectors, self._inside @ vectors, axis=0).real > 0)
 
 
 def _span(half_width: float, step: float, most: int) -> RealArray:

@@ -11,7 +11,7 @@ from rtbf.dsp.iq.sky import make_sky
 from rtbf.events import Events
 from rtbf.types import ComplexArray
 
-_CORE_SHARE = 0.15
+_CORE_SHARE = 0.05
 _BURST_S = 0.06
 _LEAST_BURST_FITS = 8
 _MEMORIES_BETWEEN_FITS = 256
@@ -34,8 +34,8 @@ class Watcher:
         n, n_rays = self._sky.rays.shape
         self._fit_cost_s = 1e-3 + 1.2e-8 * n * n * (n_rays + 8 * n)  # on a desktop core
         self._credit_s = self._burst_s = max(_BURST_S, _LEAST_BURST_FITS * self._fit_cost_s)
-        self._precision, self._product = np.zeros((2, n, n), complex)
-        self._threshold = self._n_fitted = self._n_unfitted = 0.0
+        self._whiten, self._colour, self._precision, self._product = np.zeros((4, n, n), complex)
+        self._threshold = self._edge = self._n_fitted = self._n_unfitted = 0.0
         self.scene: Scene | None = None
         self.excess: ComplexArray | None = None
         """(n, n_vectors), while a fit is overdue: the scene lacks ``excess excess^H``, in its units."""
@@ -50,11 +50,13 @@ class Watcher:
             self._refit(measured, n_snapshots)
             return
         surprised = not kernels.surprise(self._precision, measured, self._product) < self._threshold
-        if self._credit_s > 0 and (surprised or self._n_unfitted > self._patience * n_snapshots):
+        stale = self._n_unfitted > self._patience * n_snapshots
+        # Routine fits leave half of the allowance for surprises.
+        if (surprised and self._credit_s > 0) or (stale and self._credit_s > self._burst_s / 2):
             self._credit_s -= self._fit_cost_s * self._refit(measured, n_snapshots)
         elif surprised and self.scene:
             self._events.count("scene_fits_deferred")
-            self.excess = _excess(self.scene, measured)
+            self.excess = self._find_excess(measured)
 
     def _refit(self, measured: ComplexArray, n_snapshots: float) -> float:
         """Return the effort spent."""
@@ -66,14 +68,14 @@ class Watcher:
             return 1.0
         self._events.count("scene_fits")
         whiten, n = whitener(scene.covariance), len(measured)
-        self._precision = whiten.conj().T @ whiten / scene.noise_power
+        self._whiten, self._colour = whiten / math.sqrt(scene.noise_power), scene.covariance @ whiten.conj().T
+        self._precision = self._whiten.conj().T @ self._whiten
+        self._edge = (1 + math.sqrt(n / scene.n_snapshots)) ** 2 + 0.3
         # Between two independent windows the surprise is 2 n^2 / T, give or take 3 n / T.
         self._threshold = (2 * n * n + 12 * n) / scene.n_snapshots + 0.1
         return scene.effort
 
-
-def _excess(scene: Scene, measured: ComplexArray) -> ComplexArray:
-    whiten = whitener(scene.covariance)
-    values, vectors = np.linalg.eigh(whiten @ measured @ whiten.conj().T / scene.noise_power)
-    new = values > (1 + math.sqrt(len(values) / scene.n_snapshots)) ** 2 + 0.3
-    return np.asarray(scene.covariance @ whiten.conj().T @ (vectors[:, new] * np.sqrt(values[new] - 1)))
+    def _find_excess(self, measured: ComplexArray) -> ComplexArray:
+        values, vectors = np.linalg.eigh(self._whiten @ measured @ self._whiten.conj().T)
+        first = values.searchsorted(self._edge)
+        return np.asarray(self._colour @ (vectors[:, first:] * np.sqrt(values[first:] - 1)))

@@ -67,7 +67,7 @@ def test_fits_are_rare_in_a_still_scene_and_bounded_in_a_restless_one():
         feed(beamformer, on_a_line(33, 30, Emitter(azimuth_deg, 40)), 10, 2, rng)
         for azimuth_deg in np.tile(np.linspace(-60, 0, 100), 3)
     ]
-    assert beamformer.events.counts["scene_fits"] <= 85
+    assert beamformer.events.counts["scene_fits"] <= 75
     assert beamformer.events.counts["scene_fits_deferred"] > 100
     assert np.percentile(losses, 90) < 2
 
@@ -147,7 +147,9 @@ def test_a_jammer_without_noise_is_removed():
 
 
 def test_a_tracking_beam_follows_a_source_that_comes_in_bursts():
-    rng, beamformer = np.random.default_rng(13), make(on_a_line(0, 0), frame=2048, memory=2048, track=True)
+    config = on_a_line(0, 0).config({"track": True}, frame=2048, memory=2048)
+    config["signal"]["sample_rate_hz"] = 1e5
+    rng, beamformer = np.random.default_rng(13), rtbf.Beamformer.from_config(config)
     for i, target_deg in enumerate(np.linspace(0, 30, 190)):
         feed(beamformer, on_a_line(0, target_deg), -100 if i // 10 % 2 else 20, 1, rng)
     assert beamformer.status()["beams"][0]["azimuth_deg"] == pytest.approx(30, abs=1)
