@@ -9,6 +9,8 @@ from rtbf.solvers.bins_lanes import Lanes, View, lanes, log, real, row, sqrt, su
 from rtbf.solvers.bins_layout import REAL, WIDTH, Tiled, count_tiles, triangle_size, zeros
 from rtbf.types import RealArray
 
+_SHORTEST_WAVE_M = 0.085
+"""4 kHz in air. The bins below that have a say in every other."""
 _TARGET_LOADING = 0.02
 _OTHERS_LOADING = 0.04
 # The full weight would let the narrower of the two models claim ever more of the signal.
@@ -25,13 +27,13 @@ _YOUTH_S = 0.018
 class Classifier:
     """Compares two complex angular central Gaussian densities, which ignore level."""
 
-    def __init__(self, context: Context, n_speech_bins: int) -> None:
+    def __init__(self, context: Context) -> None:
         n_tiles, n_sensors = count_tiles(context.setup.n_bins), len(context.active)
         self.log_odds = zeros(n_tiles, dtype=REAL)
         """Tiled real: in favour of the target."""
         self._snapshots, self._keep = context.analysis.snapshots, context.decay(_SMOOTHING_S)
         self._shares = context.active / context.active.sum()
-        self._n_speech_tiles = count_tiles(n_speech_bins)
+        self._n_speech_tiles = count_tiles(context.bins_down_to(_SHORTEST_WAVE_M))
         self._factors = zeros(n_tiles, 2, triangle_size(n_sensors))
         self._bias, self._verdicts = zeros(2, n_tiles, dtype=REAL)
         self._scratch = workspace(n_sensors)

@@ -41,6 +41,10 @@ class Context:
     def frequencies_hz(self) -> RealArray:
         return np.fft.rfftfreq(self.setup.frame_samples) * (self.setup.sample_rate_hz or 1.0)
 
+    def bins_down_to(self, wavelength_m: float) -> int:
+        """Return how many bins hold waves at least this long; never fewer than two."""
+        return max(2, int(np.sum(self.frequencies_hz * wavelength_m <= self.setup.array.speed_m_s)))
+
     @cached_property
     def anchor(self) -> int:
         """The reference sensor or, while that is inactive, the active sensor nearest to it."""

@@ -6,8 +6,7 @@ from rtbf.array.model import direction
 from rtbf.config.beamformer import BeamConfig
 from rtbf.types import BoolArray, RealArray
 
-DEFAULT_UNCERTAINTY_DEG = 10.0
-
+_DEFAULT_UNCERTAINTY_DEG = 10.0
 # Reflections scatter the apparent direction of a talker by about this much.
 _MARGIN_DEG = 3.0
 # An extent below this share of the largest is too small to tell a direction from its mirror image.
@@ -61,11 +60,14 @@ class Grid:
         return np.asarray((theirs**2).sum(axis=1)[:, None] - 2 * theirs @ ours.T + (ours**2).sum(axis=1))
 
 
+def uncertainty_deg(beam: BeamConfig) -> float:
+    return _DEFAULT_UNCERTAINTY_DEG if beam.uncertainty_deg is None else beam.uncertainty_deg
+
+
 def half_width_deg(beam: BeamConfig) -> float:
     """Return how far the sector reaches to either side of the look direction."""
-    uncertainty_deg = DEFAULT_UNCERTAINTY_DEG if beam.uncertainty_deg is None else beam.uncertainty_deg
     spread_deg = beam.spread_deg * (1.0 if beam.density == "gaussian" else 0.5)
-    return min(_MARGIN_DEG + float(np.hypot(uncertainty_deg, spread_deg)), 180.0)
+    return min(_MARGIN_DEG + float(np.hypot(uncertainty_deg(beam), spread_deg)), 180.0)
 
 
 def _span(half_deg: float) -> RealArray:

@@ -6,6 +6,7 @@ from rtbf.dsp.audio.classifier import Classifier
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance, blend, keep_only
 from rtbf.dsp.audio.sector import Sector
+from rtbf.dsp.audio.steadiness import Steadiness
 from rtbf.dsp.setup import Setup
 from rtbf.jit import kernel
 from rtbf.solvers.bins import TINY, norm2
@@ -46,12 +47,13 @@ class Learner:
         self.others = Covariance(context.setup)
         self.recent = zeros(*self.target.shape)
         """Like `others`, over the last few frames."""
+        self.steadiness = Steadiness(context, sector.map.n_bins)
         self.age_s = 0.0
         self._weighted = zeros(n_tiles, len(context.active))
         self._level, self._heard = zeros(2, n_tiles, dtype=REAL)
         self._level_mass = self._presence = self._faint_s = 0.0
         self._context, self._sector = context, sector
-        self._classifier = Classifier(context, sector.map.n_bins)
+        self._classifier = Classifier(context)
         self._fitted_at_s = -_REFIT_S
         self._keep = [context.decay(time_s) for time_s in (_LEVEL_S, _RECENT_S, _HOLD_S)]
         self.configure(context.setup)
@@ -65,6 +67,7 @@ class Learner:
         """Carry on from `old`, which may have had more sensors and is of no use afterwards."""
         self.target, self.others, self.recent, self.age_s = old.target, old.others, old.recent, old.age_s
         self._level, self._level_mass, self._heard = old._level, old._level_mass, old._heard
+        self.steadiness = old.steadiness
         self.others.keep_only(self._context.active)
         keep_only(self.target, self._context.active)
         keep_only(self.recent, self._context.active)
@@ -107,6 +110,7 @@ class Learner:
         if not loudness:
             return
         self.others.update(self._weighted)
+        self.steadiness.update(self._level, sector.presence)
         self.age_s, self._level_mass = self.age_s + hop_s, mass
         if loudness > 10 * _FAINT:
             self._faint_s = 0.0

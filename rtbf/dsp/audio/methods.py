@@ -53,6 +53,13 @@ class DelayAndSum:
         for _ in range(_SETTLING_STEPS):
             self.refresh(run)
 
+    def _principal_of(self, signal: ComplexArray) -> tuple[RealArray, ComplexArray]:
+        """Return the largest eigenvalue of each bin's Rs, and its eigenvector at any scale."""
+        if self.beam.spread_deg or self.beam.covariance_file:
+            values, vectors = np.linalg.eigh(signal)
+            return values[:, -1], vectors[..., -1] * self.context.active
+        return np.trace(signal, axis1=1, axis2=2).real, signal[..., self.context.anchor]
+
     def _apply(self, problem: Problem, signal: Tiled) -> None:
         """Scale the weights of `problem` to estimate `signal`, a tiled triangle, at the reference sensor."""
         anchor, self._adapted = self.context.anchor, True
@@ -76,7 +83,7 @@ class Paper(DelayAndSum):
     def steer(self, beam: BeamConfig) -> None:
         super().steer(beam)
         problem, signal = self._problem, self.context.presumed(beam)
-        self._largest, direction = self._principal(signal)
+        self._largest, direction = self._principal_of(signal)
         problem.signal[...], problem.restart[...] = to_triangles(signal), to_tiles(direction)
         if beam.method == "inner-socp":
             paper_eta = _PAPER_ETA * np.sqrt(np.trace(signal, axis1=1, axis2=2).real)
@@ -96,13 +103,6 @@ class Paper(DelayAndSum):
 
     def _solve(self, run: Run) -> None:
         self._problem.step(run)
-
-    def _principal(self, signal: ComplexArray) -> tuple[RealArray, ComplexArray]:
-        """Return the largest eigenvalue of each bin's Rs, and its eigenvector."""
-        if self.beam.spread_deg or self.beam.covariance_file:
-            values, vectors = np.linalg.eigh(signal)
-            return values[:, -1], vectors[..., -1] * self.context.active
-        return np.trace(signal, axis1=1, axis2=2).real, self.steering
 
     def _capped(self, key: str, wanted: float | RealArray, limit: RealArray) -> RealArray:
         """Return `wanted` for each bin, lowered where it reaches the `limit` at which no target is left."""

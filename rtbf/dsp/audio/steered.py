@@ -34,7 +34,7 @@ class SteeredPower:
         self._analysis = context.analysis
         self._keep = context.decay(_SMOOTHING_S)
         self.grid = Grid(array.positions_m[active])
-        self.n_bins = max(2, int(np.sum(context.frequencies_hz * _SHORTEST_WAVE_M <= array.speed_m_s)))
+        self.n_bins = context.bins_down_to(_SHORTEST_WAVE_M)
         """How many bins, from the lowest, are mapped."""
 
         frequencies_hz = context.frequencies_hz[: self.n_bins]
