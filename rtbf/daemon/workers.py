@@ -74,13 +74,14 @@ def on_cluster(jobs: Sequence[Job], address: str) -> Outcomes:
     """The scheduler gives a dead worker's jobs to the others."""
     try:
         import distributed
+        from distributed.comm.addressing import get_address_host_port
     except ImportError:
         raise InputError('--scheduler needs Dask: in rtbf\'s folder, pip install ".[cluster]"') from None
     # Dask logs a traceback for every lost connection; each job's outcome says it in a line.
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         # A client that fails on its address takes 20 s to be collected, so that is checked first.
-        distributed.comm.get_address_host_port(address)
+        get_address_host_port(address)
         client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except ValueError as error:
         raise InputError(f"--scheduler {address}: must look like tcp://127.0.0.1:8786 ({error})") from None
