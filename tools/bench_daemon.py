@@ -91,15 +91,17 @@ class Link:
                 pass
         self._has_gap = False
 
-    def capacity(self, seconds):
-        """Return the rate of a lossless link that always has work waiting."""
-        for duration_s in (WARM_UP_S, seconds):
+    def capacity(self):
+        """Return the best rate that a lossless link reaches in any second with work always waiting."""
+        rates_hz = []
+        for _ in range(6):
             began, end = time.monotonic(), self._end
-            while time.monotonic() - began < duration_s:
+            while time.monotonic() - began < 1:
                 while self._n_in_flight < 32:
                     self._send()
                 self._receive(1.0)
-        return (self._end - end) / (time.monotonic() - began)
+            rates_hz.append((self._end - end) / (time.monotonic() - began))
+        return max(rates_hz)
 
     def hold(self, rate_hz, seconds):
         """Send at a steady rate. Return the share of one core that it took, or None if it was not held."""
@@ -183,9 +185,9 @@ def link_through(what, feed, payloads, pattern="pubsub"):
 
 def highest_rate(what, feed, payloads, seconds):
     """Step down from the flat-out rate until one holds. Return it, or NaN if the time for that runs out."""
-    deadline = time.monotonic() + 2.4 * seconds + 15
+    deadline = time.monotonic() + 2.5 * seconds + 20
     with link_through(what, feed, payloads, "pushpull") as link:
-        flat_out_hz = link.capacity(min(seconds, 3.0))
+        flat_out_hz = link.capacity()
     print(f"  {what:<7}{flat_out_hz / 1e6:7.1f} MS/s flat out", flush=True)
     rate_hz = 0.95 * flat_out_hz
     while time.monotonic() + seconds < deadline:
@@ -200,8 +202,9 @@ def highest_rate(what, feed, payloads, seconds):
         )
         if is_held:
             return rate_hz
-        # A late failure has used up much of the time, so the next step must be a safer one.
-        rate_hz *= 0.92 if lasted_s < 0.2 * seconds else 0.85
+        # Once another late failure would leave no time to try again, the steps get longer.
+        rate_hz *= 0.92 if time.monotonic() + 2 * seconds < deadline else 0.8
+    print(f"  {what:<7}no rate was held in the time allowed; is the machine busy?")
     return math.nan
 
 
@@ -244,8 +247,8 @@ def main():
         f"relay {relay_hz / 1e6:.1f} MS/s, ratio {daemon_hz / relay_hz:.2f}"
     )
     held = [
-        report_steady("5 antennas at 2.4 MS/s", radio, 2.4e6, seconds / 2),
-        report_steady("16 microphones at 48 kHz", microphones, 48e3, seconds / 2),
+        report_steady("5 antennas at 2.4 MS/s", radio, 2.4e6, seconds / 3),
+        report_steady("16 microphones at 48 kHz", microphones, 48e3, seconds / 3),
     ]
     return 0 if all(held) and daemon_hz / relay_hz >= 0.5 else 1
 

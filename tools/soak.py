@@ -244,10 +244,8 @@ def audit(soak, resident):
     n_stalls = last["counters"].get("feed_stalls", 0)
     yield n_stalls >= soak.injected["stall"], f"feed_stalls: {n_stalls}, injected {soak.injected['stall']}"
     spread = max(resident) / min(resident) - 1
-    yield (
-        spread < 0.05,
-        f"memory after warm-up: {min(resident):.1f} to {max(resident):.1f} MB, within {spread:.1%}",
-    )
+    medians = ", ".join(f"{np.median(part):.1f}" for part in np.array_split(resident, min(4, len(resident))))
+    yield spread < 0.05, f"memory after warm-up stays within {spread:.1%}; by quarters, {medians} MB"
 
 
 def main():
