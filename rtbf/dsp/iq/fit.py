@@ -43,6 +43,15 @@ class Model:
     """(n, n): the identity, plus whatever the rays could not explain."""
 
     @property
+    def bend(self) -> float:
+        """The share of the sources' power that the array's own model does not account for."""
+        along = np.abs(np.vecdot(self.rays, self.responses, axis=0)) ** 2 / _column_products(
+            self.rays, self.rays
+        )
+        total = _column_products(self.responses, self.responses) @ self.powers
+        return float(1 - along @ self.powers / total) if total else 0.0
+
+    @property
     def covariance(self) -> ComplexArray:
         return ray_covariance(self.responses, self.powers) + self.noise
 

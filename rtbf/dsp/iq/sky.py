@@ -75,14 +75,16 @@ class Sector:
         azimuth_deg = beam.azimuth_deg + _span(self.half_width_deg, step_deg, 400)
         elevation_deg = beam.elevation_deg + _span(unsure_deg * (len(sensors.array.axes) > 1), step_deg, 25)
         rays = sensors.steering(azimuth_deg[:, None], elevation_deg, beam.range_m).reshape(-1, len(sensors))
-        self._rays = rays.conj() / np.linalg.norm(rays, axis=1, keepdims=True)
-        values, vectors = np.linalg.eigh(self._rays.conj().T @ self._rays)
+        self.rays = rays.T
+        """(n_sensors, n_rays) steering vectors that cover it."""
+        self._matched = rays.conj() / np.linalg.norm(rays, axis=1, keepdims=True)
+        values, vectors = np.linalg.eigh(self._matched.conj().T @ self._matched)
         span = vectors[:, values > _FAINT * values[-1]]
         self._inside = span @ span.conj().T - _ALIKE * np.eye(len(sensors))
 
     def holds(self, rays: ComplexArray) -> BoolArray:
         """Return which of the steering vectors `rays`, (n_sensors, n_rays), belong to the sector."""
-        likeness = np.abs(self._rays @ rays).max(axis=0) / np.linalg.norm(rays, axis=0)
+        likeness = np.abs(self._matched @ rays).max(axis=0) / np.linalg.norm(rays, axis=0)
         return np.asarray(likeness**2 > _ALIKE)
 
     def spans(self, vectors: ComplexArray) -> BoolArray:

@@ -11,6 +11,7 @@ from rtbf.dsp.iq import kernels
 from rtbf.dsp.iq.fit import Scene, ray_covariance
 from rtbf.dsp.iq.sensors import Sensors, Target
 from rtbf.dsp.iq.sky import DEFAULT_UNCERTAINTY_DEG, Sector
+from rtbf.dsp.iq.split import split_scene
 from rtbf.dsp.iq.watcher import Watcher
 from rtbf.events import Events
 from rtbf.types import BoolArray, ComplexArray
@@ -89,7 +90,7 @@ class Fitted:
         """Bring `loaded` up to date, and after a new fit replace `target` and `eta`."""
         scene, excess = self._watcher.scene, self._watcher.excess
         if scene is not None and scene is not self._scene:
-            self._split(scene)
+            self._take(scene)
         if excess is None:
             kernels.sandwich(self._base, self._gain, covariance, self._product, self.loaded)
         else:
@@ -111,15 +112,12 @@ class Fitted:
                 return near
         return ours
 
-    def _split(self, scene: Scene) -> None:
+    def _take(self, scene: Scene) -> None:
         self._scene = scene
         model, n = scene.model, len(self.loaded)
-        ours = self._choose(scene)
-        responses, powers = model.responses[:, ours], model.powers[ours]
-        wanted = ray_covariance(responses, powers)
-        self._modelled = unwanted = (
-            ray_covariance(model.responses[:, ~ours], model.powers[~ours]) + model.noise
-        )
+        split = split_scene(scene, self._choose(scene), self._sector)
+        wanted = ray_covariance(split.responses, split.powers)
+        self._modelled = unwanted = split.unwanted
 
         # Given the model C and the snapshots, the unwanted part is expected to have the covariance
         # `unwanted + G (R - C) G^H`, where G is its Wiener filter. That follows R between fits. The
@@ -134,7 +132,7 @@ class Fitted:
         faint = 2 / math.sqrt(scene.n_snapshots * n)
         signal = wanted + faint * self._presumed.signal * np.outer(model.gains, model.gains.conj())
         if self._reference is None:
-            cross = responses @ powers + faint * model.gains * self._presumed.cross
+            cross = split.responses @ split.powers + faint * model.gains * self._presumed.cross
         else:
             cross = signal[:, self._reference].copy()
         self.target = Target(signal, cross)

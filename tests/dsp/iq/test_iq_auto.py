@@ -5,7 +5,19 @@ import pytest
 
 import rtbf
 from tests.dsp.iq.helpers import TWO_JAMMERS, feed, gain_db, make, on_a_line, power_db, tone_in, whole
-from tools.iq_scenes import SCENES, Emitter, Scene, channel_errors, circle, coupling, draw, line, loss_db
+from tools.iq_scenes import (
+    SCENES,
+    Emitter,
+    Scene,
+    channel_errors,
+    circle,
+    complex_noise,
+    coupling,
+    draw,
+    line,
+    loss_db,
+    steering,
+)
 
 FITTED = [name for name, scene in SCENES.items() if 3 <= len(scene.positions) <= 32]
 
@@ -153,3 +165,19 @@ def test_a_tracking_beam_follows_a_source_that_comes_in_bursts():
     for i, target_deg in enumerate(np.linspace(0, 30, 190)):
         feed(beamformer, on_a_line(0, target_deg), -100 if i // 10 % 2 else 20, 1, rng)
     assert beamformer.status()["beams"][0]["azimuth_deg"] == pytest.approx(30, abs=1)
+
+
+@pytest.mark.parametrize("name", ["line 10, alone", "circle 8"])
+@pytest.mark.parametrize("snr_db", [-10, 0, 10])
+def test_echoes_neither_save_a_jammer_nor_cancel_the_target(name, snr_db):
+    scene, rng = SCENES[name], np.random.default_rng(14)
+    direct, losses = steering(scene.positions, scene.target.azimuth_deg)[:, 0], []
+    for _ in range(6):
+        target = direct + 0.2 * complex_noise(direct.shape, rng)
+        jammer = 30 * np.exp(2j * np.pi * rng.random(len(direct)))
+        wanted = 10 ** (snr_db / 10) * np.outer(target, target.conj())
+        unwanted = np.outer(jammer, jammer.conj()) + np.eye(len(direct))
+        beamformer = make(scene, frame=2048, memory=8192)
+        beamformer.process(draw(wanted + unwanted, 8192, rng))
+        losses.append(loss_db(beamformer.weights[0, 0], wanted, unwanted))
+    assert np.mean(losses) < 1.5
