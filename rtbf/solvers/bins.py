@@ -66,7 +66,7 @@ def trace(matrix: View, n: int) -> Lanes:
 
 
 @kernel
-def _inner(x: View, y: View, n: int) -> Lanes:
+def inner(x: View, y: View, n: int) -> Lanes:
     """Return Re(x^H y)."""
     total = 0.0
     for i in range(n):
@@ -75,7 +75,7 @@ def _inner(x: View, y: View, n: int) -> Lanes:
 
 
 @kernel
-def _multiply(matrix: View, x: View, out: View, n: int) -> None:
+def multiply(matrix: View, x: View, out: View, n: int) -> None:
     """Set `out` to the Hermitian `matrix` times `x`."""
     for i in range(n):
         total = real(matrix[row(i) + i]) * x[i]
@@ -136,8 +136,8 @@ def _linearise(signal: View, eta: Lanes, restart: View, w: View, c: View) -> flo
     """Set ``c = Rs w / ||Q w||``, first replacing an infeasible `w` by `restart`. Return in how many bins."""
     n, n_restarts = len(w), 0.0
     for attempt in range(2):
-        _multiply(signal, w, c, n)
-        power = _inner(w, c, n)
+        multiply(signal, w, c, n)
+        power = inner(w, c, n)
         margin = power - eta * eta * norm2(w, n)
         infeasible = where(margin > 0.0, 0.0, 1.0) > 0.0  # NaN is infeasible too
         if attempt == 1 or not anywhere(infeasible):
@@ -168,7 +168,7 @@ def _solve_step(
         factorise(matrix, scale, loading + mu, factor, n)
         _solve(factor, c, w, n)
         _solve(factor, w, slope, n)
-        length2, curvature = norm2(w, n), _inner(w, slope, n)
+        length2, curvature = norm2(w, n), inner(w, slope, n)
         divisor = length2 * sqrt(length2) - eta * curvature
         newton = maximum(eta * (length2 - mu * curvature) / divisor, 0.0)
         change = where(divisor > 0.0, minimum(newton, ceiling), ceiling) - mu
@@ -177,7 +177,7 @@ def _solve_step(
             break
     for i in range(n):
         w[i] -= change * slope[i]
-    tight = 1.0 / (_inner(c, w, n) - eta * sqrt(norm2(w, n)))
+    tight = 1.0 / (inner(c, w, n) - eta * sqrt(norm2(w, n)))
     for i in range(n):
         w[i] *= tight
     return mu
@@ -236,8 +236,8 @@ def match_reference(
     c = lanes(work)[0]
     for t in range(len(weights)):
         w, out = lanes(weights)[t], lanes(applied)[t]
-        _multiply(lanes(signal)[t], w, c, len(w))
-        gain = lanes(factor)[t] * conj(c[sensor]) / _inner(w, c, len(w))
+        multiply(lanes(signal)[t], w, c, len(w))
+        gain = lanes(factor)[t] * conj(c[sensor]) / inner(w, c, len(w))
         finite = abs2(gain) < np.inf
         for i in range(len(w)):
             out[i] = where(finite, w[i] * gain, out[i])

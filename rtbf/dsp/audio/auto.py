@@ -14,7 +14,7 @@ class Auto(DelayAndSum):
 
     def __init__(self, context: Context, beam: BeamConfig, learner: Learner) -> None:
         self._learner = learner
-        self._learned, self._geometric = Learned(context, beam, learner), Geometric(context, beam)
+        self._learned, self._geometric = Learned(context, beam, learner), Geometric(context, beam, learner)
         self._current: DelayAndSum = self._geometric
         self.context, self.beam, self.weights = context, beam, self._current.weights
 

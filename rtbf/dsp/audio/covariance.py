@@ -48,6 +48,13 @@ class Covariance:
             _blend_all(self.matrix, snapshots, 1 / self._mass)
         self.n_frames += 1
 
+    def copy_from(self, other: "Covariance") -> None:
+        """Take on the frames and the window of `other`, keeping `matrix` the same array."""
+        self.matrix[...], self._turnover[...] = other.matrix, other._turnover
+        self.n_frames, self._mass, self._keep = other.n_frames, other._mass, other._keep
+        self._ring = zeros(*other._ring.shape)
+        self._ring[...] = other._ring
+
     def reset(self) -> None:
         """Forget every frame."""
         self.matrix[...] = self._ring[...] = self._turnover[...] = 0

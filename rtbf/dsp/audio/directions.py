@@ -11,22 +11,29 @@ _DEFAULT_UNCERTAINTY_DEG = 10.0
 _MARGIN_DEG = 3.0
 # An extent below this share of the largest is too small to tell a direction from its mirror image.
 _LEAST_EXTENT = 0.15
-_N_CONES = 40
+# Each grid is a whole number of pairs of tiles.
+_N_CONES = 48
 _RINGS = ((0, 48), (30, 32), (55, 14), (80, 2))
 """Elevation above the array's plane, and number of azimuths."""
+_SMALL_RINGS = ((0, 32), (33, 20), (60, 12))
+_SMALL_WAVELENGTHS = 2.0
 _PATCH_STEP_DEG = 2.5
 
 
 class Grid:
     """`directions`, (n_directions, 3), covers the sphere but holds no mirror images."""
 
-    def __init__(self, positions_m: RealArray) -> None:
-        _, extents, frame = np.linalg.svd(positions_m - positions_m.mean(axis=0))
+    def __init__(self, positions_m: RealArray, wavelength_m: float) -> None:
+        offsets_m = positions_m - positions_m.mean(axis=0)
+        _, extents, frame = np.linalg.svd(offsets_m)
         self._axes = frame[: max(1, np.sum(extents > _LEAST_EXTENT * extents[0]))]
         if len(self._axes) == 1:
             self.directions = direction(np.linspace(0, 180, _N_CONES)) @ frame
             return
-        rings = [direction(np.arange(n) * 360 / n, elevation_deg) for elevation_deg, n in _RINGS]
+        small = 2 * np.linalg.norm(offsets_m, axis=1).max() < _SMALL_WAVELENGTHS * wavelength_m
+        rings = [
+            direction(np.arange(n) * 360 / n, up_deg) for up_deg, n in (_SMALL_RINGS if small else _RINGS)
+        ]
         if len(self._axes) == 2:
             self.directions = np.concatenate(rings) @ frame
         else:

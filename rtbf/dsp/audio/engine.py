@@ -51,7 +51,9 @@ class AudioEngine:
             }
             setup = make_setup(load_config(config))
             engine = AudioEngine(setup, Events(), run_in_turn)
+            # Steady noise and then bursts, for both halves of the default tuning.
             hops = np.random.default_rng(0).standard_normal((40, setup.hop_samples, 2), np.float32)
+            hops[20::10] *= 100
             hops.setflags(write=False)
             for hop in hops:
                 engine.process(hop, np.empty((len(hop), 1), np.float32), len(hop), True)

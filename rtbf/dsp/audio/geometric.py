@@ -5,12 +5,13 @@ import numpy as np
 from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.directions import uncertainty_deg
+from rtbf.dsp.audio.learner import Learner
 from rtbf.dsp.audio.methods import DelayAndSum
 from rtbf.dsp.audio.problem import Problem
 from rtbf.dsp.engine import Run
 from rtbf.jit import kernel
-from rtbf.solvers.bins import TINY, factorise, forward, norm2, trace
-from rtbf.solvers.bins_lanes import lanes
+from rtbf.solvers.bins import TINY, factorise, forward, inner, multiply, norm2, trace
+from rtbf.solvers.bins_lanes import lanes, maximum, minimum, sqrt
 from rtbf.solvers.bins_layout import COMPLEX_SINGLE, REAL, WIDTH, Tiled, to_tiles, to_triangles, zeros
 from rtbf.types import RealArray
 
@@ -21,21 +22,24 @@ _SEARCH_LOADING = 1e-3
 _LEAST_PEAK, _TALL_PEAK = 2.0, 10.0
 _QUORUM = 0.5
 _ALIASED_VOTE = 0.1
+_LOADING = 1e-7
 _SENSOR_ERROR = 0.15
-_MOST_MISMATCH = 0.7
+_ROOM_MARGIN = 2.0
+_MOST_MISMATCH = 0.8
 
 
 class Geometric(DelayAndSum):
     """Algorithm 1 on the sample covariance, which holds the target, so Rs has to be right.
 
     It is therefore turned to where the bins' Capon spectra peak within the beam's uncertainty, and eta
-    covers what is left: unequal sensors, and the step between the directions that are tried.
+    covers what is left: unequal sensors, the step between the directions that are tried, and the room.
     """
 
-    def __init__(self, context: Context, beam: BeamConfig) -> None:
-        self._problem = Problem(context, beam, context.covariance.matrix)
+    def __init__(self, context: Context, beam: BeamConfig, learner: Learner) -> None:
+        self._learner = learner
+        self._problem = Problem(context, beam, learner.mixture.matrix)
         self._search_every = max(1, round(_SEARCH_S / context.hop_s))
-        self._n_refreshes = 0
+        self._measure_every = max(1, self._search_every // 4)
         array = context.setup.array
         spacing_m = np.median(np.sort(array.distances_m[context.active][:, context.active])[:, 1])
         self._say = np.where(2 * spacing_m * context.frequencies_hz > array.speed_m_s, _ALIASED_VOTE, 1.0)
@@ -57,26 +61,33 @@ class Geometric(DelayAndSum):
         self._rays = to_tiles(rays, COMPLEX_SINGLE)
         self._powers = zeros(*self._rays.shape[:2], dtype=REAL)
         overlap = np.abs(np.sum(rays[:, 1:].conj() * rays[:, :-1], axis=-1)).min(axis=1)
-        self._mismatch = np.minimum(np.sqrt(_SENSOR_ERROR**2 + (1 - overlap**2) / 4), _MOST_MISMATCH)
+        self._mismatch2 = to_tiles(_SENSOR_ERROR**2 + (1 - overlap**2) / 4, REAL)
         self._turn_to(len(_TURNS) // 2)
+        self._n_refreshes = 0
 
     def refresh(self, run: Run) -> None:
+        problem = self._problem
         if self._n_refreshes % self._search_every == 0 and (turn := self._search()) != self._turn:
             self._turn_to(turn)
+        if self._n_refreshes % self._measure_every == 0:
+            known = self._mismatch2, self._largest, self._learner.presence
+            _set_margins(
+                problem.covariance, problem.restart, *known, problem.gamma, problem.eta, problem.scratch
+            )
         self._n_refreshes += 1
-        self._problem.step(run)
-        self._apply(self._problem, self._problem.signal)
+        problem.step(run)
+        self._apply(problem, problem.signal)
 
     def _turn_to(self, turn: int) -> None:
         problem, self._turn = self._problem, turn
         signal = self.context.presumed(self.beam.model_copy(update={"azimuth_deg": self._azimuths_deg[turn]}))
         largest, principal = self._principal_of(signal)
         problem.signal[...], problem.restart[...] = to_triangles(signal), to_tiles(principal)
-        problem.eta[...] = to_tiles(np.sqrt(largest) * self._mismatch, REAL)
+        self._largest = to_tiles(largest, REAL)
 
     def _search(self) -> int:
         """Return the turn for which most bins vote, or none at all unless it stands out."""
-        covariance = self.context.covariance
+        covariance = self._learner.mixture
         # Few frames show peaks by chance.
         loading = (_SEARCH_LOADING + 10 / (1 + covariance.n_frames) ** 2) / self.context.n_active
         _capon(covariance.matrix, loading, self._rays, self._powers, self._problem.scratch)
@@ -87,6 +98,29 @@ class Geometric(DelayAndSum):
             return len(_TURNS) // 2
         # A tone leaks into the bins on both sides, where it seems to come from a little to either side.
         return round(float(np.average(np.flatnonzero(near), weights=votes[near])))
+
+
+@kernel
+def _set_margins(
+    covariance: Tiled,
+    principal: Tiled,
+    mismatch2: Tiled,
+    largest: Tiled,
+    presence: float,
+    gamma: Tiled,
+    eta: Tiled,
+    work: Tiled,
+) -> None:
+    """Where the target is the loudest sound, R turns its presumed vector towards the true one."""
+    n, turned = principal.shape[1], lanes(work)[0]
+    for t in range(len(covariance)):
+        a = lanes(principal)[t]
+        multiply(lanes(covariance)[t], a, turned, n)
+        along = inner(a, turned, n)
+        sine2 = maximum(1.0 - along * along / (norm2(a, n) * norm2(turned, n)), 0.0)
+        share2 = minimum(lanes(mismatch2)[t] + _ROOM_MARGIN * presence * sine2, _MOST_MISMATCH**2)
+        lanes(gamma)[t] = _LOADING * trace(lanes(covariance)[t], n)
+        lanes(eta)[t] = sqrt(lanes(largest)[t] * share2)
 
 
 @kernel

@@ -11,7 +11,7 @@ from rtbf.solvers.bins import TINY, norm2, trace
 from rtbf.solvers.bins_lanes import conj, lanes, real, row, sqrt
 from rtbf.solvers.bins_layout import Tiled, to_tiles, zeros
 
-_RECENT_SHARE = 1.0
+_RECENT_SHARE = 2.5
 _TARGET_SHARE = 0.03
 """Of the target in R. It keeps a lone talker from being shaped to suppress nothing but faint noise."""
 _INCOHERENT_SHARE = 0.03

@@ -23,10 +23,17 @@ _SETTLED_S = 1.3
 _REFIT_S = 0.125
 _LOUDEST = 15.0
 """No frame counts for more than this many of average level."""
+_BANG = 1000.0
+"""What is this much louder than the level counts for nothing, until the level has risen to it."""
 _FASTEST_RISE = 300.0
 _FAINT, _FAINT_S = 0.01, 0.5
 """A target that stays below this share of the level for this long means that the gain has dropped."""
+_QUIETEST = 0.03
 _LEAST_GAIN = 0.2
+# Log odds, as weights on the sector's contrast, on the classifier's log odds, and on 1.
+_TARGET_ODDS = 4.4, 0.74, -1.4
+_OTHERS_ODDS = -0.45, -0.37, -2.4
+_PASSING_ODDS = 0.6, 0.4, 1.5
 
 
 class _Rates(NamedTuple):
@@ -47,11 +54,16 @@ class Learner:
         self.others = Covariance(context.setup)
         self.recent = zeros(*self.target.shape)
         """Like `others`, over the last few frames."""
+        self.mixture = Covariance(context.setup)
+        """The plain covariance since the sound became steady, so that a past bang is not in it."""
+        self.mixture.copy_from(context.covariance)
         self.steadiness = Steadiness(context, sector.map.n_bins)
         self.age_s = 0.0
         self._weighted = zeros(n_tiles, len(context.active))
         self._level, self._heard = zeros(2, n_tiles, dtype=REAL)
-        self._level_mass = self._presence = self._faint_s = 0.0
+        self.presence = 0.0
+        """The sector's, held through the gaps between words."""
+        self._level_mass = self._faint_s = 0.0
         self._context, self._sector = context, sector
         self._classifier = Classifier(context)
         self._fitted_at_s = -_REFIT_S
@@ -61,6 +73,7 @@ class Learner:
     def configure(self, setup: Setup) -> None:
         """Take on another memory."""
         self.others.configure(setup)
+        self.mixture.configure(setup)
         self._forgetting = setup.hop_samples / setup.memory_samples
 
     def take_over(self, old: "Learner") -> None:
@@ -93,13 +106,13 @@ class Learner:
     def _learn(self) -> None:
         hop_s, sector = self._context.hop_s, self._sector
         keep_level, keep_recent, keep_presence = self._keep
-        self._presence = max(keep_presence * self._presence, sector.presence)
+        self.presence = max(keep_presence * self.presence, sector.presence)
         mass = keep_level * self._level_mass + 1
         loudness = _learn(
             self._context.analysis.snapshots,
             sector.contrast,
             self._classifier.log_odds,
-            self._presence,
+            self.presence,
             _Rates(1 / mass, self._forgetting, 1 - keep_recent, hop_s / _SETTLED_S),
             self._level,
             self._heard,
@@ -109,8 +122,14 @@ class Learner:
         )
         if not loudness:
             return
-        self.others.update(self._weighted)
-        self.steadiness.update(self._level, sector.presence)
+        # Whoever spoke before a quiet pause is likely to speak after it.
+        if loudness > _FAINT or self.presence > _FAINT:
+            self.others.update(self._weighted)
+        self.steadiness.update(sector.presence)
+        if self.steadiness.steady:
+            self.mixture.update(self._context.analysis.snapshots)
+        elif self.mixture.n_frames:
+            self.mixture.reset()
         self.age_s, self._level_mass = self.age_s + hop_s, mass
         if loudness > 10 * _FAINT:
             self._faint_s = 0.0
@@ -121,8 +140,8 @@ class Learner:
 
 
 @kernel
-def _sigmoid(x: Lanes) -> Lanes:
-    return 1.0 / (1.0 + exp(0.0 - x))
+def _share(weights: tuple[float, float, float], contrast: Lanes, log_odds: Lanes) -> Lanes:
+    return 1.0 / (1.0 + exp(-weights[0] * contrast - weights[1] * log_odds - weights[2]))
 
 
 @kernel
@@ -152,17 +171,17 @@ def _learn(
         change = rates.level * (minimum(power, _FASTEST_RISE * mean) - mean)
         lanes(level)[t] = mean = mean + maximum(change, presence * change)
         total_power, total_level = total_power + sum_across(power), total_level + sum_across(mean)
-        relative = minimum(power / (mean + TINY), _LOUDEST)
+        relative = where(power < _BANG * mean, minimum(power / mean, _LOUDEST), 0.0)
         unit = relative * len(y) / (power + TINY)
 
         lead, odds = lanes(contrast)[t], lanes(log_odds)[t]
-        ours = _sigmoid(4.4 * lead + 0.74 * odds - 1.4) * maximum(1.0 - lanes(heard)[t], presence)
+        ours = _share(_TARGET_ODDS, lead, odds) * maximum(1.0 - lanes(heard)[t], presence)
         lanes(heard)[t] = minimum(lanes(heard)[t] + rates.settled * ours, 1.0)
         blend(lanes(target)[t], 1.0 / (1.0 + rates.target * ours * relative), y, ours * unit)
 
-        theirs = _sigmoid(-0.45 * lead - 0.37 * odds - 1.4)
+        theirs = _share(_OTHERS_ODDS, lead, odds)
         # Quiet sound counts for more than its power, because it masks the quiet parts of speech.
-        weight = theirs * unit / sqrt(relative + 0.03)
+        weight = theirs * unit / sqrt(relative + _QUIETEST)
         blend(lanes(recent)[t], 0.0 * weight + (1.0 - rates.recent), y, rates.recent * theirs * weight)
         for i in range(len(y)):
             lanes(weighted)[t][i] = sqrt(weight) * y[i]
@@ -172,5 +191,5 @@ def _learn(
 @kernel
 def _post_filter(contrast: Tiled, log_odds: Tiled, gain: Tiled) -> None:
     for t in range(len(gain)):
-        share = _sigmoid(0.6 * lanes(contrast)[t] + 0.4 * lanes(log_odds)[t] + 1.5)
+        share = _share(_PASSING_ODDS, lanes(contrast)[t], lanes(log_odds)[t])
         lanes(gain)[t] = maximum(share, _LEAST_GAIN)

@@ -21,7 +21,7 @@ from rtbf.types import ComplexArray
 
 _TOLERANCE = 0.05
 _GENERAL_BINS_A_STEP = 4
-_STEPS_A_CERTIFICATE = 16
+_STEPS_A_CERTIFICATE = 32
 _CERTIFICATES_REPORTED = 16
 _TRAP_DB = 1.0
 # Below this many multiply-adds, handing work to another thread costs more than it saves.

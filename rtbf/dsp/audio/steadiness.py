@@ -12,8 +12,9 @@ from rtbf.solvers.bins_layout import Tiled, count_tiles
 from rtbf.types import RealArray
 
 _QUICK_FRAMES, _SLOW_FRAMES = 0.75, 8.0
-_MEMORY_S = 1.5
-_LOUDEST = 5.0
+_MEMORY_FRAMES = 16.0
+_LOUDEST = 30.0
+"""Swings are cut to this ratio, so that a bang is soon over."""
 # A band of Gaussian noise has an unrest of up to 0.03, and one of speech in as much noise about 0.1.
 _RESTLESS = 0.05
 _FEW_BANDS, _MANY_BANDS = 0.06, 0.12
@@ -27,16 +28,16 @@ class Steadiness:
     def __init__(self, context: Context, n_bins: int) -> None:
         self.steady = True
         self._snapshots, self._hop_s = context.analysis.snapshots, context.hop_s
-        self._state = np.zeros((4, count_tiles(n_bins)))
+        self._state = np.zeros((3, count_tiles(n_bins)))
         hop = context.setup.hop_samples / context.setup.frame_samples
-        self._rates = -math.expm1(-hop / _QUICK_FRAMES), hop / _SLOW_FRAMES, context.hop_s / _MEMORY_S
+        self._rates = -math.expm1(-hop / _QUICK_FRAMES), hop / _SLOW_FRAMES, hop / _MEMORY_FRAMES
         self._n_frames, self._talker_s = 0, 0.0
 
-    def update(self, level: Tiled, presence: float) -> None:
-        """Take in the latest frame. `level`, tiled real, is the usual power of each bin."""
+    def update(self, presence: float) -> None:
+        """Take in the latest frame. `presence` is that of the beam's sector."""
         self._n_frames += 1
-        (quick, slow, memory), least = self._rates, 1 / self._n_frames
-        restless = _update(self._snapshots, level, max(quick, least), max(slow, least), memory, self._state)
+        quick, slow, memory = (max(rate, 1 / self._n_frames) for rate in self._rates)
+        restless = _update(self._snapshots, quick, slow, memory, self._state)
         if restless > _MANY_BANDS:
             self.steady = False
             self._talker_s = min(self._talker_s + presence * self._hop_s, 2 * _TALKER_S)
@@ -46,23 +47,18 @@ class Steadiness:
 
 
 @kernel
-def _update(
-    snapshots: Tiled, level: Tiled, quick: float, slow: float, memory: float, state: RealArray
-) -> float:
-    """Return the share of bands that are restless.
-
-    The unrest is the mean squared swing between two averages of the power. A quiet pause does not count.
-    """
-    fast, usual, mass, unrest = state[0], state[1], state[2], state[3]
+def _update(snapshots: Tiled, quick: float, slow: float, memory: float, state: RealArray) -> float:
+    """Return the share of bands whose unrest, the mean squared swing between two mean powers, is high."""
+    fast, usual, unrest = state[0], state[1], state[2]
     n_restless = 0
     for t in range(len(unrest)):
         y = lanes(snapshots)[t]
         power = sum_across(norm2(y, len(y))) + TINY
+        if slow < 1.0:
+            power = min(power, _LOUDEST * usual[t])
         fast[t] += quick * (power - fast[t])
-        usual[t] += slow * (power - usual[t])
+        usual[t] = min(usual[t] + slow * (power - usual[t]), _LOUDEST * fast[t])
         swing = (fast[t] - usual[t]) / (fast[t] + usual[t])
-        weight = min(fast[t] / (sum_across(lanes(level)[t]) + TINY), _LOUDEST)
-        mass[t] = mass[t] / (1.0 + memory * weight) + weight
-        unrest[t] += weight / mass[t] * (swing * swing - unrest[t])
+        unrest[t] += memory * (swing * swing - unrest[t])
         n_restless += unrest[t] > _RESTLESS
     return n_restless / len(unrest)

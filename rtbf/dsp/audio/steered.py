@@ -11,11 +11,12 @@ from rtbf.dsp.audio.directions import Grid
 from rtbf.jit import kernel
 from rtbf.solvers.bins import TINY
 from rtbf.solvers.bins_lanes import View, abs2, conj, lanes, max_across, maximum, real, row, sum_across
-from rtbf.solvers.bins_layout import COMPLEX_SINGLE, REAL, WIDTH, Tiled, to_tiles, to_triangles, zeros
+from rtbf.solvers.bins_layout import REAL, WIDTH, Tiled, count_tiles, to_tiles, to_triangles, zeros
 from rtbf.types import ComplexArray, RealArray
 
-_SHORTEST_WAVE_M = 0.049
-"""7 kHz in air. Higher bins hold little speech, and go by the verdict on the lower ones."""
+_SHORTEST_WAVE_M = 0.065
+"""5.3 kHz in air. Higher bins hold little speech, and go by the verdict on the lower ones."""
+_GROUP_PHASE, _LARGEST_GROUP = 0.3, 4
 _WHITE_SHARE = 0.3
 """The noise is presumed diffuse, plus this much that is white, which allows for unequal microphones."""
 _SHARPNESS = 0.92
@@ -33,11 +34,17 @@ class SteeredPower:
         array, active = context.setup.array, context.active
         self._analysis = context.analysis
         self._keep = context.decay(_SMOOTHING_S)
-        self.grid = Grid(array.positions_m[active])
+        self.grid = Grid(array.positions_m[active], _SHORTEST_WAVE_M)
         self.n_bins = context.bins_down_to(_SHORTEST_WAVE_M)
         """How many bins, from the lowest, are mapped."""
 
-        frequencies_hz = context.frequencies_hz[: self.n_bins]
+        # Neighbouring bins share their filters, which keeps the table within the CPU's cache.
+        turn_a_bin = (
+            np.pi * context.frequencies_hz[1] * (array.aperture_m / array.speed_m_s + np.ptp(array.delays_s))
+        )
+        self._group = int(np.clip(_GROUP_PHASE / turn_a_bin, 1, _LARGEST_GROUP))
+        centres = np.arange(0, self.n_bins, self._group) + (self._group - 1) / 2
+        frequencies_hz = centres * context.frequencies_hz[1]
         x, y, z = self.grid.directions.T
         angles_deg = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
         steering = array.steering(frequencies_hz, angles_deg[0], angles_deg[1], range_m)
@@ -49,18 +56,27 @@ class SteeredPower:
         precision = _noise_precision(context, frequencies_hz)
         filters = steering.conj() @ precision
         filters /= np.sqrt(np.sum(filters * steering, axis=-1, keepdims=True).real)
-        self._filters = zeros(self.n_bins, -(-self._n_directions // WIDTH), len(active), dtype=COMPLEX_SINGLE)
-        self._filters[...] = to_tiles(filters.swapaxes(0, 1), COMPLEX_SINGLE).swapaxes(0, 1)
-        self._precision = to_triangles(precision)
+        n_tiles = count_tiles(self._n_directions)
+        self._filters = zeros(len(centres), n_tiles, len(active))
+        self._filters[...] = to_tiles(filters.swapaxes(0, 1)).swapaxes(0, 1)
+        self._precision = to_triangles(precision.repeat(self._group, axis=0)[: self.n_bins])
         self._energies = zeros(len(self._precision), dtype=REAL)
-        self._scratch = zeros(*self._filters.shape[:2], dtype=REAL)
-        self.fits = zeros(self.n_bins + 1, self._filters.shape[1], dtype=REAL)
+        self._scratch = zeros(self.n_bins + 1, n_tiles, dtype=REAL)
+        self.fits = zeros(self.n_bins + 1, n_tiles, dtype=REAL)
         """(n_bins + 1,) by tiled directions. The last row is the mean over the bins."""
 
     def update(self) -> None:
         """Take in the latest frame."""
         _whitened_energy(self._precision, self._analysis.snapshots, self._energies)
-        _update(self._filters, self._analysis.spectrum, self._energies, self._keep, self._scratch, self.fits)
+        _update(
+            self._filters,
+            self._group,
+            self._analysis.spectrum,
+            self._energies,
+            self._keep,
+            self._scratch,
+            self.fits,
+        )
 
     def sector(self, beam: BeamConfig) -> Tiled:
         """Return 1 for the directions of `beam`'s target and 0 for the others, tiled real."""
@@ -92,33 +108,43 @@ def _whitened_energy(precision: Tiled, snapshots: Tiled, energies: Tiled) -> Non
 
 @kernel
 def _update(
-    filters: Tiled, spectrum: ComplexArray, energies: Tiled, keep: float, scratch: Tiled, fits: Tiled
+    filters: Tiled,
+    group: int,
+    spectrum: ComplexArray,
+    energies: Tiled,
+    keep: float,
+    scratch: Tiled,
+    fits: Tiled,
 ) -> None:
     """Blend this frame's fits, smoothed down and then up the bins, into `fits`.
 
     A fit is ``c / (1 - _SHARPNESS c)``, where c is the squared cosine between the snapshot and a
     steering vector after whitening. So it does not depend on level.
     """
-    n_bins, n_tiles, n_sensors = filters.shape
-    carry, mean = _SMOOTHING_ACROSS_BINS, lanes(fits)[n_bins]
+    n_bins, (_, n_tiles, n_sensors) = len(scratch) - 1, filters.shape
+    carry, mean, swept = _SMOOTHING_ACROSS_BINS, lanes(fits)[n_bins], lanes(scratch)
     for d in range(n_tiles):
         mean[d] *= keep
     for k in range(n_bins - 1, -1, -1):
-        energy, swept = energies[k // WIDTH, k % WIDTH], lanes(scratch)[k]
-        for d in range(n_tiles):
-            h, total = lanes(filters)[k][d], 0.0
+        bank, here = lanes(filters)[k // group], swept[k]
+        # Two tiles at a time keep the multipliers busy.
+        for d in range(0, n_tiles, 2):
+            first = second = 0.0
             for i in range(n_sensors):
-                total += h[i] * spectrum[k, i]
-            fit = abs2(total) / (energy - _SHARPNESS * abs2(total)) + _LEAST_FIT
-            mean[d] += (1.0 - keep) / n_bins * fit
-            swept[d] = fit + carry * lanes(scratch)[k + 1][d] if k + 1 < n_bins else fit
-    share = (1.0 - keep) * (1.0 - carry) ** 2
-    for k in range(n_bins):
-        swept, fitted = lanes(scratch)[k], lanes(fits)[k]
+                first += bank[d][i] * spectrum[i, k]
+                second += bank[d + 1][i] * spectrum[i, k]
+            here[d], here[d + 1] = abs2(first), abs2(second)
+        energy = energies[k // WIDTH, k % WIDTH]
         for d in range(n_tiles):
-            if k:
-                swept[d] += carry * lanes(scratch)[k - 1][d]
-            fitted[d] = keep * fitted[d] + share * swept[d]
+            fit = here[d] / (energy - _SHARPNESS * here[d]) + _LEAST_FIT
+            mean[d] += (1.0 - keep) / n_bins * fit
+            here[d] = fit + carry * swept[k + 1][d]
+    share = (1.0 - keep) * (1.0 - carry) ** 2
+    for d in range(n_tiles):
+        smooth = 0.0
+        for k in range(n_bins):
+            smooth = swept[k][d] + carry * smooth
+            lanes(fits)[k][d] = keep * lanes(fits)[k][d] + share * smooth
 
 
 @kernel

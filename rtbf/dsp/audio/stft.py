@@ -26,18 +26,18 @@ class Analysis:
     """Turns hops of sensor samples into the spectrum of the latest frame."""
 
     def __init__(self, frame_samples: int, n_sensors: int) -> None:
-        self.spectrum = np.zeros((frame_samples // 2 + 1, n_sensors), np.complex128)
-        self.snapshots = zeros(count_tiles(len(self.spectrum)), n_sensors)
+        self.spectrum = np.zeros((n_sensors, frame_samples // 2 + 1), np.complex128)
+        self.snapshots = zeros(count_tiles(self.spectrum.shape[1]), n_sensors)
         """The same spectrum, tiled (n_sensors,), with zeros in the spare places."""
         self._parts = split(self.snapshots)
-        self._window = np.repeat(analysis_window(frame_samples), n_sensors)
-        self._history = np.zeros(frame_samples * n_sensors, np.float32)
-        self._frame = np.zeros((frame_samples, n_sensors))
+        self._window = analysis_window(frame_samples)
+        self._history = np.zeros((n_sensors, frame_samples), np.float32)
+        self._frame = np.zeros((n_sensors, frame_samples))
 
     def push(self, hop: Samples) -> None:
         """Advance by `hop`, (hop_samples, n_sensors) float32."""
         _advance(self._history, hop, self._window, self._frame)
-        np.fft.rfft(self._frame, axis=0, out=self.spectrum)
+        np.fft.rfft(self._frame, out=self.spectrum)
         _tile(self.spectrum, self._parts)
 
     def restart(self) -> None:
@@ -68,22 +68,25 @@ class Synthesis:
 
 @kernel
 def _advance(history: RealArray, hop: Samples, window: RealArray, frame: RealArray) -> None:
-    kept, fresh, windowed = history[hop.size :], hop.reshape(hop.size), frame.reshape(frame.size)
-    for i in range(len(kept)):
-        history[i] = kept[i]
-    end = history[len(kept) :]
-    for i in range(len(fresh)):
-        end[i] = fresh[i]
-    for i in range(len(history)):
-        windowed[i] = window[i] * history[i]
+    n_kept = len(window) - len(hop)
+    for sensor in range(len(history)):
+        samples, windowed = history[sensor], frame[sensor]
+        kept, fresh = samples[len(hop) :], samples[n_kept:]
+        for i in range(n_kept):
+            samples[i] = kept[i]
+        for i in range(len(hop)):
+            fresh[i] = hop[i, sensor]
+        for i in range(len(window)):
+            windowed[i] = window[i] * samples[i]
 
 
 @kernel
 def _tile(spectrum: ComplexArray, parts: RealArray) -> None:
-    for k in range(len(spectrum)):
-        for i in range(spectrum.shape[1]):
-            parts[k // WIDTH, i, 0, k % WIDTH] = spectrum[k, i].real
-            parts[k // WIDTH, i, 1, k % WIDTH] = spectrum[k, i].imag
+    n_sensors, n_bins = spectrum.shape
+    for i in range(n_sensors):
+        for k in range(n_bins):
+            parts[k // WIDTH, i, 0, k % WIDTH] = spectrum[i, k].real
+            parts[k // WIDTH, i, 1, k % WIDTH] = spectrum[i, k].imag
 
 
 @kernel
