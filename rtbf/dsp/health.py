@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from rtbf.dsp import health_kernels as kernels
 from rtbf.dsp.health_kernels import DEAD, DUPLICATED, OK, STUCK
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
-from rtbf.types import BoolArray, RealArray, Samples
+from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
 _STATE_NAMES = {OK: "ok", DEAD: "dead", STUCK: "stuck", DUPLICATED: "duplicated"}
 _LARGEST_SAMPLE = 1e30
@@ -19,6 +20,8 @@ _LARGEST_SAMPLE = 1e30
 _PROBE_SAMPLES = 64
 _SPIKE_JUMP = 10.0
 _MAX_SPIKES_IN_A_ROW = 3
+_PULSES_REMEMBERED = 8
+_PULSES_ALIKE = 0.95
 _CEILING_DECAY = 0.9995
 _CLIPPING_SHOWN_HOPS = 64
 
@@ -42,7 +45,8 @@ class Screen:
         self._channels = setup.array.channels
         self._events = events
         self._set_active = set_active
-        width = n_sensors * (2 if setup.kind == "iq" else 1)
+        self._is_iq = setup.kind == "iq"
+        width = n_sensors * (2 if self._is_iq else 1)
 
         # Short hops are gathered until they make a probe. Audio has quiet spells, so it gets longer.
         self._gathered = np.zeros((_PROBE_SAMPLES, width), np.float32)
@@ -59,6 +63,7 @@ class Screen:
         self._n_hops = 0
         self._last_peak = self._ceiling = 0.0
         self._spikes_in_a_row = 0
+        self._pulses: deque[ComplexArray] = deque(maxlen=_PULSES_REMEMBERED)
         self._clipped_counts = np.zeros(n_sensors, np.int64)
         self._clipped_at = np.full(n_sensors, -math.inf)
 
@@ -128,6 +133,9 @@ class Screen:
     def _take_verdicts(self) -> None:
         states, _, twins = self._ledger
         active = states == OK
+        # A radio wave from broadside does this to every sensor, if it has no noise. It is no fault.
+        if self._is_iq and len(states) > 2 and np.all(states == DUPLICATED):
+            active[:] = True
         # Nothing shows which of two twins is the copy, so both go unless too few sensors would be left.
         if active.sum() < 3:
             active |= (states == DUPLICATED) & (twins > np.arange(len(states)))
@@ -161,12 +169,24 @@ class Screen:
         n_few = max(2, len(values) // 32)
         if self._spikes_in_a_row == _MAX_SPIKES_IN_A_ROW or len(values) < 8 * n_few:
             return False
-        energy = np.sort(np.square(values, dtype=float).sum(axis=1))
-        if energy[:-n_few].sum() >= 0.01 * energy[-n_few:].sum():
+        energy = np.square(values, dtype=float).sum(axis=1)
+        order = np.argsort(energy)
+        if energy[order[:-n_few]].sum() >= 0.01 * energy[order[-n_few:]].sum():
+            return False
+        lasts = energy[order[-3]] > 0.01 * energy[order[-1]]
+        if self._is_iq and lasts and self._recurs(values[order[-1]].astype(float).view(complex)):
             return False
         self._spikes_in_a_row += 1
         self._events.count("spikes", "a spike was kept out of the covariance")
         return True
+
+    def _recurs(self, snapshot: ComplexArray) -> bool:
+        """Tell whether a pulse comes from where an earlier one did. Then it is a source, such as a radar."""
+        snapshot = snapshot / np.linalg.norm(snapshot)
+        if any(abs(np.vdot(earlier, snapshot)) > _PULSES_ALIKE for earlier in self._pulses):
+            return True
+        self._pulses.append(snapshot)
+        return False
 
     def _look_for_clipping(self, values: RealArray, peak: float) -> None:
         if kernels.count_clipped(values, peak, self._clipped_counts):

@@ -87,6 +87,7 @@ class IqEngine:
         for beam in plan.beams:
             if beam not in self._plan.beams:
                 beam.check_constraints()
+        self._keep_aims(plan)
 
         # A new beam fades in from silence, and any other from what it was.
         applied = dict(zip((beam.config.name for beam in self._plan.beams), self._applied, strict=True))
@@ -153,10 +154,16 @@ class IqEngine:
         used = self._active & self._window_covers
         sensors = replace(self._plan.sensors, used=np.flatnonzero(used if used.any() else self._active))
         plan = self._make_plan(sensors, self._setup.beams, None)
-        for beam, before in zip(plan.beams, self._plan.beams, strict=True):
-            if keep_aim and before.aim is not before.config:
-                beam.point(before.aim)
+        if keep_aim:
+            self._keep_aims(plan)
         self._adopt(plan)
+
+    def _keep_aims(self, plan: _Plan) -> None:
+        """Point each beam that was only rebuilt to where tracking had taken it."""
+        for before in self._plan.beams:
+            for beam in plan.beams if before.aim is not before.config else ():
+                if beam is not before and beam.config == before.config:
+                    beam.point(before.aim)
 
     def _make_plan(self, sensors: Sensors, configs: tuple[BeamConfig, ...], old: _Plan | None) -> _Plan:
         """Return a plan that shares with `old` every beam and watcher that need not change."""

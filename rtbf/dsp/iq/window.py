@@ -16,7 +16,9 @@ from rtbf.types import ComplexArray, Samples
 _SINGLE_FLOOR = 1e-5
 _SINGLE_RANGE = 1e-24, 1e24
 _LEVEL_DROP = 1e-6
+_FLOOR_DROP = 0.25
 _FRAMES_TO_BELIEVE_A_DROP = 3
+_SAMPLES_TO_BELIEVE_A_DROP = 64
 
 
 class Window(Protocol):
@@ -45,7 +47,7 @@ class ExponentialWindow:
         self._events = events
         self._weight = self._square_weight = self._power = 0.0
         self._precise = False
-        self._n_quiet = 0
+        self._n_quiet = self._n_quiet_samples = 0
 
     def add(self, samples: Samples) -> bool:
         n_new, n_sensors = samples.shape
@@ -68,9 +70,8 @@ class ExponentialWindow:
         if power == 0:
             return False
 
-        self._n_quiet = self._n_quiet + 1 if power < _LEVEL_DROP * self._power else 0
-        if self._n_quiet == _FRAMES_TO_BELIEVE_A_DROP:
-            self._events.count("level_drops", "the input fell by over 60 dB, so the covariance starts anew")
+        if self._has_dropped(power, n_new):
+            self._events.count("level_drops", "the input's level fell, so the covariance starts anew")
             self._weight = self._square_weight = self._power = 0.0
             return self.add(samples)
         self.covariance, self._next = self._next, self.covariance
@@ -78,6 +79,22 @@ class ExponentialWindow:
         self._power = keep * self._power + added
         self.n_snapshots = weight * weight / self._square_weight
         return True
+
+    def _has_dropped(self, power: float, n_new: int) -> bool:
+        """Tell whether frames of this `power` have lately been buried under what the window remembers.
+
+        A strong source that pauses is worth remembering, and costs one null. But after a burst of
+        noise or a cut in gain even the least eigenvalue is too high, and hides every source.
+        """
+        buried = power < _LEVEL_DROP * self._power or (
+            power < _FLOOR_DROP * self._power
+            and kernels.exceeds(self.covariance, power / _FLOOR_DROP, self._factor)
+        )
+        self._n_quiet = self._n_quiet + 1 if buried else 0
+        self._n_quiet_samples = self._n_quiet_samples + n_new if buried else 0
+        return (
+            self._n_quiet >= _FRAMES_TO_BELIEVE_A_DROP and self._n_quiet_samples >= _SAMPLES_TO_BELIEVE_A_DROP
+        )
 
 
 class SlidingWindow:

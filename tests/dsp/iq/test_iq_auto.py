@@ -120,6 +120,9 @@ def test_a_tracking_beam_follows_its_source_and_ignores_a_louder_one(positions, 
     assert np.percentile(losses, 90) < 1.5
 
     feed(beamformer, scene(40), -100, 100, rng)
+    config = beamformer.config.to_dict()
+    config["array"]["reference"] = 1
+    beamformer.reconfigure(config)
     assert beamformer.status()["beams"][0]["azimuth_deg"] == pytest.approx(40, abs=3)
 
 

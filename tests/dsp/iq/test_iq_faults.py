@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.dsp.iq.helpers import TWO_JAMMERS, make, power_db, tone_in, whole
+from tests.dsp.iq.helpers import TWO_JAMMERS, gain_db, make, on_a_line, power_db, tone_in, whole
+from tools.iq_scenes import Emitter, draw
 
 FRAME = 256
 METHODS = [
@@ -75,14 +76,36 @@ def test_one_wild_sample_leaves_the_weights_as_if_its_frame_had_never_come(strea
     assert hit.events.counts["spikes" if value < 1e30 else "non_finite_frames"] == 1
 
 
-def test_a_blast_of_whole_frames_is_soon_forgotten(stream):
+@pytest.mark.parametrize(("level", "n_samples"), [(1e12, 2 * FRAME), (1e4, FRAME), (3e3, 50)])
+def test_a_blast_of_noise_is_soon_forgotten(stream, level, n_samples):
     tone, samples = stream
-    samples[frames(20, 22)] = 1e12 * np.random.default_rng(1).standard_normal((2 * FRAME, 10))
+    samples[20 * FRAME :][:n_samples] = level * np.random.default_rng(1).standard_normal((n_samples, 10))
     beamformer = make(TWO_JAMMERS)
     out = beamformer.process(samples)[:, 0]
     assert np.isfinite(out).all()
     assert power_db((out - tone)[frames(26, 90)]) < -7
     assert beamformer.events.counts["level_drops"] == 1
+
+
+@pytest.mark.parametrize("pulse_samples", [4, FRAME])
+def test_a_pulsed_jammer_is_nulled_and_stays_so_between_its_pulses(pulse_samples):
+    scene, rng = on_a_line(10, 10), np.random.default_rng(0)
+    _, samples = tone_in(scene, 40 * FRAME, rng)
+    for start in range(5 * FRAME, 31 * FRAME, 5 * FRAME):
+        pulse = draw(1e6 * Emitter(-30).covariance(scene.positions), pulse_samples, rng)
+        samples[start : start + pulse_samples] += pulse * (1 if pulse_samples < FRAME else 0.1)
+    beamformer = make(scene)
+    beamformer.process(samples)
+    assert gain_db(beamformer, scene, -30) < -50
+    assert "level_drops" not in beamformer.events.counts
+
+
+def test_a_glitch_that_recurs_is_never_learned(stream):
+    samples = stream[1]
+    samples[17 :: 5 * FRAME] = 1e6
+    beamformer = make(TWO_JAMMERS)
+    beamformer.process(samples)
+    assert beamformer.events.counts["spikes"] == 18
 
 
 @pytest.mark.parametrize("beam", METHODS)
@@ -114,6 +137,8 @@ def test_one_tone_without_noise_gives_finite_output(beam, azimuth_step):
     assert np.isfinite(out).all()
     if azimuth_step:
         assert power_db(out - tone) < -25
+    else:
+        assert power_db(out[frames(10, 20)]) < -10
 
 
 def test_clipping_is_reported(stream, caplog):
