@@ -12,8 +12,10 @@ from rtbf.solvers.bins_lanes import conj, lanes, real, row, sqrt
 from rtbf.solvers.bins_layout import Tiled, to_tiles, zeros
 
 _RECENT_SHARE = 2.5
+# How much of the target goes into R. The more there is, the nearer the beam stays to the reference
+# sensor, and that is best for a talker who has the room to themselves.
 _TARGET_SHARE = 0.03
-"""Of the target in R. It keeps a lone talker from being shaped to suppress nothing but faint noise."""
+_SOLO_SHARE, _SOLO_POWER = 5.0, 8
 _INCOHERENT_SHARE = 0.03
 _LOADING = 1e-4
 _YOUTH_S = 0.034
@@ -46,6 +48,7 @@ class Learned(DelayAndSum):
             learner.recent,
             context.anchor,
             (_LOADING + (_YOUTH_S / learner.age_s) ** 2) / context.n_active,
+            _TARGET_SHARE + _SOLO_SHARE * learner.solo**_SOLO_POWER,
             problem.covariance,
             problem.gamma,
             problem.signal,
@@ -63,6 +66,7 @@ def _pose(
     recent: Tiled,
     anchor: int,
     loading: float,
+    target_share: float,
     covariance: Tiled,
     gamma: Tiled,
     signal: Tiled,
@@ -82,7 +86,7 @@ def _pose(
             for j in range(i + 1):
                 k = row(i) + j
                 ours = per_target * s[k]
-                r[k] = per_others * (slow[k] + _RECENT_SHARE * fast[k]) + _TARGET_SHARE * ours
+                r[k] = per_others * (slow[k] + _RECENT_SHARE * fast[k]) + target_share * ours
                 rs[k] = coherent[i] * conj(coherent[j]) + _INCOHERENT_SHARE * ours
         lanes(gamma)[t] = loading * trace(r, n)
         lanes(eta)[t] = _ETA * sqrt(norm2(coherent, n))

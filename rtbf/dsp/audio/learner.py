@@ -61,6 +61,9 @@ class Learner:
         self.age_s = 0.0
         self._weighted = zeros(n_tiles, len(context.active))
         self._level, self._heard = zeros(2, n_tiles, dtype=REAL)
+        self.solo = 0.0
+        """0 to 1: the share of the sound that came while the target was clearly the loudest source."""
+        self._solo_mass = 0.0
         self.presence = 0.0
         """The sector's, held through the gaps between words."""
         self._level_mass = self._faint_s = 0.0
@@ -80,7 +83,7 @@ class Learner:
         """Carry on from `old`, which may have had more sensors and is of no use afterwards."""
         self.target, self.others, self.recent, self.age_s = old.target, old.others, old.recent, old.age_s
         self._level, self._level_mass, self._heard = old._level, old._level_mass, old._heard
-        self.steadiness = old.steadiness
+        self.steadiness, self.solo, self._solo_mass = old.steadiness, old.solo, old._solo_mass
         self.others.keep_only(self._context.active)
         keep_only(self.target, self._context.active)
         keep_only(self.recent, self._context.active)
@@ -131,6 +134,9 @@ class Learner:
         elif self.mixture.n_frames:
             self.mixture.reset()
         self.age_s, self._level_mass = self.age_s + hop_s, mass
+        energy = min(loudness, _LOUDEST)
+        self._solo_mass = self._solo_mass / (1 + self._forgetting * energy) + energy
+        self.solo += energy / self._solo_mass * (sector.presence - self.solo)
         if loudness > 10 * _FAINT:
             self._faint_s = 0.0
         elif loudness < _FAINT:
