@@ -8,6 +8,7 @@ reads, so it competes for the same cores.
 import argparse
 import json
 import math
+import signal
 import subprocess
 import sys
 import tempfile
@@ -226,6 +227,7 @@ def main():
     parser.add_argument("--frame", type=int, default=4096, help="iq samples a weight refresh")
     parser.add_argument("--message", type=int, default=16384, help="iq samples a message; whole frames")
     arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that no daemon is left behind.
     if arguments.message % arguments.frame:
         parser.error("--message must be a multiple of --frame")
     seconds = arguments.seconds

@@ -254,6 +254,7 @@ def main():
     parser.add_argument("--rate", type=float, default=250e3, help="samples a second, on each of 8 channels")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that no daemon is left behind.
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         soak = Soak(folder, arguments.rate, arguments.seed, stack)
