@@ -16,4 +16,6 @@ MAX_TAG_HEADER_BYTES = 1 << 20
 """All the GNU Radio tags of one message."""
 MIN_FREQUENCY_HZ = 1e-3
 MAX_FREQUENCY_HZ = 1e15
-"""A sample rate or carrier that a feed states."""
+"""A sample rate or carrier."""
+MAX_LENGTH = 1e9
+"""A size, position or range, in metres or wavelengths."""

@@ -12,6 +12,9 @@ from rtbf.types import ComplexArray, RealArray
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 SPEED_OF_SOUND_M_S = 343.0
+ANY_CARRIER_HZ = 1.0
+"""Stands in until the input states the carrier. Every geometry is plausible at it."""
+_LEAST_WAVELENGTHS_A_SENSOR = 1e-4
 
 
 def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
@@ -19,22 +22,30 @@ def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
     speed_m_s = _speed_m_s(config, signal)
     wavelength_m = speed_m_s / carrier_hz(config, signal) if signal.kind == "iq" else None
     channels, n_channels = config.channels, None
+    units: str | None = config.units
+    metres_per_unit = METRES_PER[units or "m"]
     if config.layout:
-        positions = _layout(config, wavelength_m or 1.0)
+        positions = metres_per_unit * _layout(config, wavelength_m or 1.0)
     elif config.preset:
         from rtbf.array.presets import find_preset
 
         preset = find_preset(config.preset, config.spacing_m)
-        positions = preset.positions_m
+        positions = metres_per_unit * preset.positions_m
         if channels is None:
             channels, n_channels = list(preset.channels), preset.n_channels
+    elif config.file:
+        from rtbf.array.files import read_positions
+
+        positions, units = read_positions(config.file, units)
     else:
-        positions = _listed(config, speed_m_s, wavelength_m)
+        positions = metres_per_unit * np.array([[*p, 0.0][:3] for p in config.positions_m or ()])
 
     n_sensors = len(positions)
     if channels is None:
         channels, n_channels = list(range(n_sensors)), n_sensors
     _check_counts(config, n_sensors, channels)
+    if n_sensors > 1 and not config.given("spacing_wavelengths", "radius_wavelengths"):
+        _check_scale(config, signal, positions, units is not None)
     gains: ComplexArray = np.ones(n_sensors, complex)
     delays_s: RealArray = np.zeros(n_sensors)
     if config.calibration:
@@ -72,29 +83,31 @@ def _layout(config: ArrayConfig, wavelength_m: float) -> RealArray:
     return np.column_stack([size_m * x, size_m * y, np.zeros(len(n))])
 
 
-def _listed(config: ArrayConfig, speed_m_s: float, wavelength_m: float | None) -> RealArray:
-    if config.file:
-        from rtbf.array.files import read_positions
-
-        key = f'array.file = "{config.file}"'
-        positions, units = read_positions(config.file, config.units)
-    else:
-        key, positions = "array.positions_m", np.array([[*p, 0.0][:3] for p in config.positions_m or ()])
-        positions, units = positions * METRES_PER[config.units or "m"], config.units
-    if not 2 <= len(positions) <= MAX_SENSORS:
-        return positions
-
+def _check_scale(config: ArrayConfig, signal: SignalConfig, positions: RealArray, has_units: bool) -> None:
+    """Refuse a size that only a slip in some unit explains, since every beam would be useless."""
+    key = "array." + config.given("spacing_m", "radius_m", "positions_m", "preset", "file")[0]
+    key += f' = "{config.file}"' if config.file else ""
     distances_m = np.linalg.norm(positions[:, None] - positions, axis=-1)
     if not distances_m.any():
         raise ConfigError(f"{key}: all sensors are at one point")
-    closest_m = distances_m[distances_m > 0].min()
-    plausible_m = 30 * wavelength_m if wavelength_m else 1.9 if speed_m_s < 500 else 15.0
-    if units is None and closest_m > plausible_m:
+    speed_m_s, closest_m = _speed_m_s(config, signal), distances_m[distances_m > 0].min()
+    if signal.kind == "audio":
+        plausible_m = 1.9 if speed_m_s < 500 else 15.0
+    elif signal.carrier_hz == ANY_CARRIER_HZ:
+        return
+    else:
+        wavelength_m = speed_m_s / carrier_hz(config, signal)
+        plausible_m, span = 30 * wavelength_m, distances_m.max() / wavelength_m
+        if span < _LEAST_WAVELENGTHS_A_SENSOR * len(positions):
+            raise ConfigError(
+                f"signal.carrier_hz = {signal.carrier_hz:.10g}: the array spans {span:.2g} wavelengths, too "
+                "few to tell directions apart; give the carrier in Hz, and for sound set array.speed_m_s"
+            )
+    if not has_units and closest_m > plausible_m:
         raise ConfigError(
             f"{key}: the closest sensors are {closest_m:g} m apart, which looks like millimetres or "
-            'centimetres; set array.units to "mm", "cm" or, if they really are metres, "m"'
+            'centimetres; set array.units (--units) to "mm", "cm" or, if they really are metres, "m"'
         )
-    return positions
 
 
 def _check_counts(config: ArrayConfig, n_sensors: int, channels: list[int]) -> None:

@@ -94,6 +94,7 @@ class Array:
             )
         if self.n_channels not in (None, n_channels):
             raise InputError(
-                f"{origin} has {n_channels} channels, but this array of {self.n_sensors} sensors expects "
-                f"{self.n_channels}; set array.channels to the channels that are the sensors, in order"
+                f"{origin} has {n_channels} channel{'s' * (n_channels != 1)}, but this array of "
+                f"{self.n_sensors} sensors expects {self.n_channels}; set array.channels (--channels) to the "
+                "channels that are the sensors, in order"
             )

@@ -7,6 +7,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
+from rtbf.limits import MAX_FREQUENCY_HZ, MAX_LENGTH, MIN_FREQUENCY_HZ
+
 
 class BrokenRule(ValueError):
     """Raised by a validator to blame `key`, relative to its own table, for breaking `rule`."""
@@ -72,6 +74,8 @@ Count = Annotated[Whole, Field(ge=1)]
 Index = Annotated[Whole, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
+Frequency = Annotated[Positive, Field(ge=MIN_FREQUENCY_HZ, le=MAX_FREQUENCY_HZ)]
+Length = Annotated[Positive, Field(ge=1 / MAX_LENGTH, le=MAX_LENGTH)]
 Azimuth = Annotated[float, Field(ge=-360, le=360)]
 Elevation = Annotated[float, Field(ge=-90, le=90)]
 ConfigPath = Annotated[Path, BeforeValidator(_beside_config)]

@@ -11,14 +11,17 @@ from rtbf.config.base import (
     ConfigPath,
     Count,
     Elevation,
+    Frequency,
     Index,
+    Length,
     NonNegative,
     Positive,
     Table,
 )
 
 SensorCount = Annotated[Count, Field(le=limits.MAX_SENSORS)]
-Point = Annotated[list[float], Field(min_length=2, max_length=3)]
+Coordinate = Annotated[float, Field(ge=-limits.MAX_LENGTH, le=limits.MAX_LENGTH)]
+Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
 
 _SPACING = ("spacing_m", "spacing_wavelengths")
 _RADIUS = ("radius_m", "radius_wavelengths")
@@ -27,8 +30,8 @@ _GRID = ("n_rows", "n_columns")
 
 class SignalConfig(Table):
     kind: Literal["iq", "audio"]
-    sample_rate_hz: Positive | None = None
-    carrier_hz: Positive | None = None
+    sample_rate_hz: Frequency | None = None
+    carrier_hz: Frequency | None = None
     frame_samples: Annotated[Count, Field(le=limits.MAX_IQ_FRAME_SAMPLES)] | None = None
     hop_samples: Count | None = None
     threads: Annotated[Count, Field(le=256)] = 1
@@ -49,10 +52,10 @@ class ArrayConfig(Table):
     n_sensors: SensorCount | None = None
     n_rows: SensorCount | None = None
     n_columns: SensorCount | None = None
-    spacing_m: Positive | None = None
-    spacing_wavelengths: Positive | None = None
-    radius_m: Positive | None = None
-    radius_wavelengths: Positive | None = None
+    spacing_m: Length | None = None
+    spacing_wavelengths: Length | None = None
+    radius_m: Length | None = None
+    radius_wavelengths: Length | None = None
     positions_m: Annotated[list[Point], Field(min_length=1, max_length=limits.MAX_SENSORS)] | None = None
     preset: str | None = None
     file: ConfigPath | None = None
@@ -60,7 +63,7 @@ class ArrayConfig(Table):
     rotation_deg: Azimuth = 0.0
     channels: list[Annotated[Index, Field(lt=limits.MAX_CHANNELS)]] | None = None
     reference: Index = 0
-    speed_m_s: Positive | None = None
+    speed_m_s: Annotated[Positive, Field(ge=1e-3, le=1e9)] | None = None
     calibration: ConfigPath | None = None
 
     @model_validator(mode="after")
@@ -72,8 +75,8 @@ class ArrayConfig(Table):
                 self.forbid("spacing_m", rule="needs a layout")
         else:
             self._check_layout()
-        if self.layout or self.preset:
-            self.forbid("units", rule="applies to positions_m and file only")
+        if not self.given("positions_m", "file", "spacing_m", "radius_m"):
+            self.forbid("units", rule="applies to positions_m, file, spacing_m and radius_m only")
         if self.channels is not None and len(set(self.channels)) < len(self.channels):
             raise BrokenRule("channels", "must not name a channel twice")
         return self
@@ -90,7 +93,7 @@ class ArrayConfig(Table):
 
 class CovarianceConfig(Table):
     window: Literal["exponential", "sliding"] = "exponential"
-    memory_samples: Count | None = None
+    memory_samples: Annotated[Count, Field(le=1 << 62)] | None = None
     memory_s: Annotated[Positive, Field(le=1e9)] | None = None
 
     @model_validator(mode="after")
@@ -123,7 +126,7 @@ class BeamConfig(Table):
     name: str = "main"
     azimuth_deg: Azimuth
     elevation_deg: Elevation = 0.0
-    range_m: Positive | None = None
+    range_m: Length | None = None
     spread_deg: Annotated[float, Field(ge=0, le=360)] = 0.0
     density: Literal["gaussian", "uniform"] = "gaussian"
     covariance_file: ConfigPath | None = None

@@ -22,6 +22,7 @@ ConfigLike: TypeAlias = Config | Mapping[str, Any] | str | os.PathLike[str]
 _Table = TypeVar("_Table", bound=Table)
 _ABSENT = object()
 _MAX_REPORTED = 10
+FLAG_OF = {"sample_rate_hz": "--sample-rate", "carrier_hz": "--carrier"}
 
 
 def load_config(config: ConfigLike) -> Config:
@@ -79,7 +80,8 @@ def with_stream(config: Config, info: StreamInfo, origin: str) -> Config:
             signal = signal.model_copy(update={key: float(value)})
         elif value and not math.isclose(ours, value, rel_tol=1e-4):
             raise ConfigError(
-                f"signal.{key} = {ours:.10g}, but {origin} states {value:.10g}; correct or remove the key"
+                f"signal.{key} = {ours:.10g}, but {origin} states {value:.10g}; "
+                f"correct or remove the key ({FLAG_OF[key]})"
             )
     return config.model_copy(update={"signal": signal})
 
@@ -100,7 +102,9 @@ def _syntax_hint(text: str, message: str) -> str:
         return f"\n    {line}\nTOML writes numbers with a decimal point, not a comma"
     if re.search("[\u2018\u2019\u201c\u201d\u2212\u00a0]", line):
         return f"\n    {line}\nthis line has typographic quotes, minus signs or spaces; type plain ones"
-    return f"\n    {line[:200]}" if line else ""
+    if re.search(r'"[^"]*\\', line):
+        return f"\n    {line[:200]}\nwrite a path with forward slashes, or in 'single quotes'"
+    return f"\n    {line[:200]}" if line and line.expandtabs().isprintable() else ""
 
 
 def _explain(error: ErrorDetails, document: dict[str, Any]) -> str:

@@ -4,7 +4,17 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rtbf.config.base import Azimuth, BrokenRule, Count, Elevation, Index, NonNegative, Positive, Table
+from rtbf.config.base import (
+    Azimuth,
+    BrokenRule,
+    Count,
+    Elevation,
+    Index,
+    Length,
+    NonNegative,
+    Positive,
+    Table,
+)
 
 Decibels = Annotated[float, Field(ge=-200, le=200)]
 Seconds = Annotated[Positive, Field(le=1e9)]
@@ -16,7 +26,7 @@ class EmitterConfig(Table):
     name: str | None = None
     azimuth_deg: Azimuth
     elevation_deg: Elevation = 0.0
-    range_m: Positive | None = None
+    range_m: Length | None = None
     snr_db: Decibels = 10.0
     spread_deg: Annotated[float, Field(ge=0, le=360)] = 0.0
     density: Literal["gaussian", "uniform"] = "gaussian"

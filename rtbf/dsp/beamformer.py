@@ -26,8 +26,8 @@ class Beamformer:
     and the result does not depend on how the input was cut into blocks.
     """
 
-    def __init__(self, config: Config, events: Events | None = None) -> None:
-        self.config = config
+    def __init__(self, config: ConfigLike, events: Events | None = None) -> None:
+        self.config = config = load_config(config)
         self.setup = setup = _settle(config, None)
         self.events = events or Events()
         self.frozen = False
@@ -46,7 +46,7 @@ class Beamformer:
     @classmethod
     def from_config(cls, config: ConfigLike) -> Self:
         """Build from a TOML file's path or a dict of the same shape. Raises `ConfigError`."""
-        return cls(load_config(config))
+        return cls(config)
 
     def process(self, block: ArrayLike, adapt: bool = True) -> Samples:
         """Take (n_samples, n_channels) and return (n_ready, n_beams): whatever whole frames are ready.
@@ -166,6 +166,11 @@ class Beamformer:
             return block.astype(self._dtype, order="C")
 
     def _check_block(self, block: Samples) -> None:
+        if block.shape[0] == self.setup.array.n_channels != block.shape[1]:
+            raise InputError(
+                f"a block must have the shape (n_samples, {block.shape[0]} channels), got {block.shape}; "
+                "transpose it, or set array.channels"
+            )
         self.setup.array.check_channels(block.shape[1])
         kind = self.setup.kind
         if block.dtype.kind not in ("c" if kind == "iq" else "fi"):

@@ -53,6 +53,10 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
         if config.downconvert:
             rate_hz = rate_hz and rate_hz / config.downconvert.decimation
             steered_hz += config.downconvert.offset_hz if signal.carrier_hz else 0.0
+            if steered_hz <= 0:
+                raise ConfigError(
+                    f"downconvert.offset_hz = {config.downconvert.offset_hz:g}: reaches down to 0 Hz"
+                )
         frame = hop = signal.frame_samples or _IQ_FRAME_SAMPLES
         memory = max(_IQ_MEMORY_FRAMES * frame, _IQ_MEMORY_SAMPLES)
         for i, beam in enumerate(config.beam):
@@ -99,9 +103,10 @@ def _quick_length(most: float) -> int:
 
 def _check_size(setup: Setup) -> None:
     n = setup.array.n_sensors
-    n_bytes = 16 * n * (setup.n_bins * n * (2 + 3 * len(setup.beams)) + 2 * setup.frame_samples)
+    n_bytes = 16 * n * (setup.n_bins * n * (2 + 5 * len(setup.beams)) + 2 * setup.frame_samples)
     if setup.window == "sliding":
-        n_bytes += 8 * n * setup.memory_samples * setup.frame_samples // setup.hop_samples
+        n_windows = 1 + 2 * len(setup.beams) if setup.kind == "audio" else 1
+        n_bytes += 8 * n * n_windows * setup.memory_samples * setup.frame_samples // setup.hop_samples
     if n_bytes > limits.MAX_STATE_BYTES:
         raise ConfigError(
             f"{n} sensors, {len(setup.beams)} beams, signal.frame_samples = {setup.frame_samples} and this "

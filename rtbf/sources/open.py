@@ -1,6 +1,6 @@
 """From a [source] table to a `Source`. Only the chosen kind is imported."""
 
-from rtbf.array.geometry import build_array
+from rtbf.array.geometry import ANY_CARRIER_HZ, build_array
 from rtbf.array.presets import find_preset
 from rtbf.config.model import Config
 from rtbf.errors import ConfigError
@@ -46,7 +46,8 @@ def with_any_carrier(config: Config) -> Config:
     """Lend an IQ configuration that has no carrier one so low that any geometry is plausible."""
     if config.signal.kind == "audio" or config.signal.carrier_hz:
         return config
-    return config.model_copy(update={"signal": config.signal.model_copy(update={"carrier_hz": 1.0})})
+    signal = config.signal.model_copy(update={"carrier_hz": ANY_CARRIER_HZ})
+    return config.model_copy(update={"signal": signal})
 
 
 def _asked_of_card(config: Config) -> StreamInfo:

@@ -72,3 +72,30 @@ def test_a_wrong_covariance_file_is_refused(tmp_path, matrix, rule):
     beam = BeamConfig(azimuth_deg=0, covariance_file=str(tmp_path / "signal.npy"))
     with pytest.raises(ConfigError, match=f"covariance_file.*{rule}"):
         presumed_covariance(array_of(LINE), CARRIER_HZ, beam)
+
+
+@pytest.mark.parametrize(
+    ("signal", "table"),
+    [
+        ({"kind": "audio"}, {"layout": "ula", "n_sensors": 4, "spacing_m": 42}),
+        ({"kind": "audio"}, {"layout": "uca", "n_sensors": 6, "radius_m": 42}),
+        ({"kind": "iq", "carrier_hz": 3e9}, {"preset": "kraken-circle", "spacing_m": 42}),
+    ],
+)
+def test_a_size_in_millimetres_is_refused_until_the_units_are_given(signal, table):
+    def build(**units):
+        config = load_config({"signal": signal, "array": table | units})
+        return build_array(config.array, config.signal)
+
+    with pytest.raises(ConfigError, match=r"(spacing|radius)_m: .*millimetres.*array.units"):
+        build()
+    assert build(units="mm").distances_m[0, 1] == pytest.approx(0.042)
+    assert build(units="m").distances_m[0, 1] == pytest.approx(42)
+
+
+@pytest.mark.parametrize(("carrier_hz", "spacing_m"), [(915, 0.164), (10e3, 0.075)], ids=["MHz", "sonar"])
+def test_an_array_that_is_a_point_at_its_carrier_is_refused(carrier_hz, spacing_m):
+    table = {"layout": "ula", "n_sensors": 64, "spacing_m": spacing_m}
+    config = load_config({"signal": {"kind": "iq", "carrier_hz": carrier_hz}, "array": table})
+    with pytest.raises(ConfigError, match=r"signal.carrier_hz = .*in Hz.*array.speed_m_s"):
+        build_array(config.array, config.signal)

@@ -66,6 +66,11 @@ def test_a_legacy_code_page_is_harmless_in_a_comment_and_refused_in_a_value(tmp_
         ("20.5", "20.5\npost_filter = true", ["beam[0].post_filter", "audio only"]),
         ("20.5", '0\ntrack = true\ncovariance_file = "a.npy"', ["beam[0].track", "covariance_file"]),
         ("20.5", '0\n[[beam]]\nname = "entrée"\nazimuth_deg = 1', ["beam[1].name", "taken"]),
+        ("= 0.5", "= 1e300", ["array.spacing_wavelengths = 1e+300", "less than"]),
+        ("20.5", "20.5\nrange_m = 1e300", ["beam[0].range_m = 1e+300", "less than"]),
+        ('"iq"', '"iq"\nsample_rate_hz = 1e308', ["signal.sample_rate_hz = 1e+308", "less than"]),
+        ("[[beam]]", 'calibration = "C:\\Users\\a.toml"\n[[beam]]', ["line 8", "forward slashes"]),
+        ('"iq"', '"iq"\ncarrier_hz = 1e4\n[downconvert]\noffset_hz = -1e4', ["offset_hz = -10000", "0 Hz"]),
         ("[signal]", "version = 2\n[signal]", ["version = 2"]),
     ],
 )
