@@ -22,12 +22,12 @@ def add_config_arguments(
     add("--array", metavar="PRESET|FILE", help="a preset, such as respeaker-usb-4, or a file of positions")
     add("--channels", type=_channel_list, metavar="N,N,...", help="the input channels that are the sensors")
     add("--spacing", type=float, metavar="M", help="between neighbouring antennas of a KrakenSDR preset")
-    add("--units", choices=("m", "cm", "mm"), help="of the file of positions")
+    add("--units", choices=("m", "cm", "mm"), help="of the file of positions, or of --spacing")
     add("--rotation", type=float, metavar="DEG", help="turn the array anticlockwise")
     add("--sample-rate", type=float, metavar="HZ", help="where the input does not state it")
     add("--carrier", type=float, metavar="HZ", help="of iq input that does not state it")
     if beams:
-        add("--azimuth", type=float, action="append", metavar="DEG", help="point a beam; repeat for several")
+        add("--azimuth", type=float, action="append", metavar="DEG", help="point the next beam; repeatable")
         add("--elevation", type=float, metavar="DEG", help="of every beam")
 
 
@@ -59,9 +59,13 @@ def _amended(document: dict[str, Any], arguments: argparse.Namespace) -> dict[st
     if arguments.array is not None:
         path = Path(arguments.array)
         is_file = bool(path.suffix) or path.is_file()
-        document["array"] = {"file": path.absolute()} if is_file else {"preset": arguments.array}
+        # The medium is the one key that does not belong to the array that is replaced.
+        before = document.get("array")
+        speed_m_s = before.get("speed_m_s") if isinstance(before, dict) else None
+        geometry = {"file": path.absolute()} if is_file else {"preset": arguments.array}
+        document["array"] = merged(geometry, speed_m_s=speed_m_s)
     if getattr(arguments, "azimuth", None) and isinstance(arguments.azimuth, list):
-        document["beam"] = [{"azimuth_deg": azimuth} for azimuth in arguments.azimuth]
+        document["beam"] = _pointed(document.get("beam"), arguments.azimuth)
     tables = {
         "signal": merged(
             document.get("signal"), sample_rate_hz=arguments.sample_rate, carrier_hz=arguments.carrier
@@ -78,6 +82,18 @@ def _amended(document: dict[str, Any], arguments: argparse.Namespace) -> dict[st
         elevation = getattr(arguments, "elevation", None)
         tables["beam"] = [merged(beam, elevation_deg=elevation) for beam in document["beam"]]
     return document | {name: table for name, table in tables.items() if table is not None}
+
+
+def _pointed(beams: Any, azimuths_deg: list[float]) -> list[dict[str, Any]]:
+    """Point the file's beams in turn and keep their other settings. Further beams are like the first."""
+    stated = [beam for beam in beams if isinstance(beam, dict)] if isinstance(beams, list) else []
+    # A covariance file is a direction of its own, and would override the azimuth.
+    stated = [{k: v for k, v in beam.items() if k != "covariance_file"} for beam in stated] or [{}]
+    further = {key: value for key, value in stated[0].items() if key != "name"}
+    return [
+        (stated[i] if i < len(stated) else further) | {"azimuth_deg": azimuth_deg}
+        for i, azimuth_deg in enumerate(azimuths_deg)
+    ]
 
 
 def _channel_list(text: str) -> list[int]:

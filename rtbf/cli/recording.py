@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
-from rtbf.array.geometry import build_array
+from rtbf.array.geometry import ANY_CARRIER_HZ, build_array
 from rtbf.array.model import Array
 from rtbf.cli.options import config_from_arguments
 from rtbf.config.beamformer import BeamConfig, SignalConfig
@@ -15,6 +15,7 @@ from rtbf.config.devices import FileSourceConfig
 from rtbf.config.load import parse_table, with_stream
 from rtbf.config.model import Config
 from rtbf.events import Events
+from rtbf.formats.names import describe_files
 from rtbf.formats.sigmf.reader import read_sigmf_positions
 from rtbf.formats.sigmf.store import is_sigmf
 from rtbf.limits import MAX_BEAMS
@@ -53,12 +54,12 @@ def open_recording(
     config = _stated_config(arguments)
     n_channels, kind = _expected(config, arguments)
     source = FileSource(_source_config(paths, arguments, config), n_channels, events, kind)
-    origin = source.paths[0]
+    origin, name = source.paths[0], describe_files(source.files)
     if config is None and is_sigmf(origin) and read_sigmf_positions(origin) is not None:
         arguments = copy.copy(arguments)
         arguments.array = str(origin)
-    config = with_stream(config_from_arguments(arguments, source.info.kind), source.info, str(origin))
-    _array(config).check_channels(source.recording.n_channels, str(origin))
+    config = with_stream(config_from_arguments(arguments, source.info.kind), source.info, name)
+    _array(config).check_channels(source.recording.n_channels, name)
     source.assume_rate(config.signal.sample_rate_hz)
     if not config.beam and (azimuths_deg := source.recording.azimuths_deg[:MAX_BEAMS]):
         _LOG.info("%s labels signals at %s degrees", origin, ", ".join(f"{a:g}" for a in azimuths_deg))
@@ -85,7 +86,7 @@ def _expected(
 
 def _array(config: Config) -> Array:
     """Build the array for its channel map alone, before the recording has given the kind and carrier."""
-    signal = SignalConfig(kind="iq", carrier_hz=1.0)
+    signal = SignalConfig(kind="iq", carrier_hz=ANY_CARRIER_HZ)
     return build_array(config.array.model_copy(update={"calibration": None, "speed_m_s": None}), signal)
 
 

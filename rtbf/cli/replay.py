@@ -21,6 +21,7 @@ from rtbf.daemon.replay import Replay, Summary, named_files, refuse_to_overwrite
 from rtbf.errors import InputError
 from rtbf.events import Events
 from rtbf.formats.files import is_recording
+from rtbf.formats.names import describe_files
 from rtbf.sinks.file import atomic_writer
 from rtbf.sinks.open import open_sink
 from rtbf.stream import Sink, StreamInfo
@@ -50,6 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.jobs is not None and arguments.jobs < 1:
         raise InputError(f"--jobs {arguments.jobs}: must be at least 1")
+    if arguments.output in ("-", ""):
+        raise InputError("-o needs a file or a folder; the beams cannot go to standard output")
     recordings = find_recordings(arguments.inputs, arguments)
     output = Path(arguments.output) if arguments.output else None
     if output and (output.is_dir() or not output.suffix or arguments.output.endswith("/")):
@@ -81,7 +84,7 @@ def _replay_one(files: Sequence[Path], output: Path | None, arguments: argparse.
             progress_bar(files[0].name, source.info.n_samples) as advance,
         ):
             summary = replay.run(sinks, advance)
-    print(f"{files[0]} -> {output or 'the sinks'}: {_describe(summary)}")
+    print(f"{describe_files(files)} -> {output or 'the sinks'}: {_describe(summary)}")
     for beam in config.beam:
         gain_db = summary.gains_db[beam.name]
         level = "silent" if gain_db is None else f"{gain_db:+.1f} dB against the reference sensor"
@@ -120,7 +123,7 @@ def _replay_many(recordings: list[list[Path]], folder: Path, arguments: argparse
     anywhere = _with_absolute_paths(arguments)
     jobs = [
         Job(
-            name=f"{files[0]} -> {folder / name}",
+            name=f"{describe_files(files)} -> {folder / name}",
             open=partial(open_recording, [file.absolute() for file in files], anywhere),
             output=folder.absolute() / name,
             stamp=stamps / f"{name}.json",

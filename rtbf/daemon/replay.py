@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from rtbf.config.load import FLAG_OF
 from rtbf.config.model import Config
-from rtbf.daemon.pipeline import Pipeline
+from rtbf.daemon.pipeline import Pipeline, missing_keys
 from rtbf.errors import InputError
 from rtbf.events import Events
 from rtbf.sinks.file import output_paths
@@ -36,6 +37,10 @@ class Replay:
 
     def __init__(self, config: Config, source: Source, events: Events) -> None:
         self._source = source
+        for key in missing_keys(config):
+            raise InputError(
+                f"signal.{key} ({FLAG_OF[key]}): is required, as the recording does not state it"
+            )
         self._meter = _Meter()
         self._sinks: list[Sink] = [self._meter]
         self._pipeline = Pipeline(config, self._sinks, events)
@@ -57,6 +62,8 @@ class Replay:
             sensor.add(block.samples[:, [array.channels[array.reference]]])
             advance(len(block.samples))
         pipeline.finish()
+        if not pipeline.n_processed:
+            raise InputError("the recording holds no sample that can be read")
         names, reference = pipeline.beamformer.names, float(sensor.power[0])
         gains_db = {
             name: 10 * math.log10(power / reference) if power > 0 and reference > 0 else None

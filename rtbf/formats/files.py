@@ -81,6 +81,8 @@ def _read_file(path: Path, hints: Hints, events: Events) -> Recording:
         and not odd
         and hints.expected_channels in (None, n_pairs)
     ):
+        message = f"{path} holds real channels, which are read as I0, Q0, I1, Q1 and so on"
+        events.count("paired_files", message, level=logging.INFO)
         return as_iq_pairs(recording)
     return recording
 
@@ -106,6 +108,8 @@ def _read_as_stored(path: Path, hints: Hints, events: Events) -> Recording:
         return npy.read_npy(path, hints, events)
     if start.startswith(mat.MAGIC) or suffix == ".mat":
         return mat.read_mat(path, hints, events)
+    if suffix == ".npz":
+        raise FormatError(f"{path} is an archive of arrays; unzip it, and name the .npy file of the samples")
     if start.startswith(b"fLaC") or suffix in sound.SUFFIXES:
         return sound.read_sound(path, hints, events)
     return raw.read_raw(path, hints, events)

@@ -67,7 +67,9 @@ def _choose(variables: dict[str, _Variable], hints: Hints, path: Path) -> str:
         for names in (long, wide, fitting, lasting):
             if len(names) == 1:
                 return names[0]
-    listed = ", ".join(f"{name} ({v.shape[0]} by {v.shape[1]})" for name, v in variables.items()) or "none"
+    listed = ", ".join(f"{name} ({v.shape[0]} by {v.shape[1]})" for name, v in variables.items())
+    if not listed:
+        raise FormatError(f"{path} has no matrix outside a struct or a cell; save the samples as a variable")
     raise FormatError(
         f"{path}: name the matrix of samples with --variable or source.variable; its matrices are: {listed}"
     )

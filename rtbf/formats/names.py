@@ -1,6 +1,7 @@
 """What the names of files say about how they belong together."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 _PART = re.compile(r"(.*)\.part(\d{4,})")
@@ -8,6 +9,11 @@ _CHANNEL_WORD = re.compile(
     r"(?<![a-z])(ch|chn|chan|channel|mic|microphone|ant|antenna|rx|sensor|hydrophone|el|element)[ ._-]?$",
     re.IGNORECASE,
 )
+
+
+def describe_files(files: Sequence[Path]) -> str:
+    """Name a recording, so that none of the files that were taken for it goes unmentioned."""
+    return str(files[0]) if len(files) == 1 else f"{files[0]} to {files[-1].name} ({len(files)} files)"
 
 
 def part_path(path: Path, number: int) -> Path:

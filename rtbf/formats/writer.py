@@ -124,11 +124,11 @@ class Writer:
             return lambda n_samples: b""
         if rate_hz is None or not 1 <= rate_hz < 1 << 32:
             raise InputError(
-                f"cannot write {path}: WAV needs a sample rate of 1 Hz to 4 GHz; set signal.sample_rate_hz "
-                "or write .npy"
+                f"cannot write {path.name}: WAV needs a sample rate of 1 Hz to 4 GHz; set "
+                "signal.sample_rate_hz (--sample-rate), or write .npy"
             )
         if rate_hz % 1:
-            events.count("rounded_rates", f"{path} can state only {round(rate_hz)} Hz, not {rate_hz:.10g}")
+            events.count("rounded_rates", f"{path.name} states {round(rate_hz)} Hz, not {rate_hz:.10g}")
         return partial(wav_header, n_channels=self.snapshot_bytes // 4, rate_hz=round(rate_hz))
 
     @contextmanager

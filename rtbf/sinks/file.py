@@ -93,8 +93,14 @@ class _OneFile:
         self._path, self._info, self._events = path, info, events
         self._gaps = GapFiller(path, info, events)
         self._writer: Writer | None = None
+        self._stream: str | None = None
+        self._n_streams = 0
 
     def write(self, block: Block, names: Sequence[str]) -> None:
+        # Stream ids are random. Numbers mark a restart just as well, and make equal samples equal files.
+        self._n_streams += block.stream != self._stream
+        self._stream = block.stream
+        block = replace(block, stream=str(self._n_streams) if self._n_streams else None)
         if self._writer is None:
             self._writer = Writer(self._path, self._info, block, names, self._events)
         for piece in self._gaps.fill(block) if len(block.samples) else ():

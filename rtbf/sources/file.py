@@ -56,7 +56,7 @@ class FileSource:
         self.recording = recording = read_files(files, hints, events)
         if not recording.n_samples:
             raise InputError(f"{files[0]} holds no samples")
-        self.config = config
+        self.config, self.files = config, files
         self.paths = list(recording.paths)
         """Every file that is read."""
         self.info = StreamInfo(

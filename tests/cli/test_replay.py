@@ -135,3 +135,34 @@ def test_memory_does_not_grow_with_the_recording(config, tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.2 * peaks[1]
+
+
+def test_azimuth_points_the_files_beam_and_keeps_its_settings(config, tmp_path):
+    recording, method = record(tmp_path / "in.npy"), 'method = "mvdr"\n'
+    write(config, RADIO + method)
+    flags = ("--azimuth", 5, "--azimuth", -40, "-o", tmp_path / "out.npy")
+    assert rtbf("replay", recording, "-c", config, *flags) == 0
+    write(config, RADIO.replace("= 20", "= 5") + f"{method}[[beam]]\nazimuth_deg = -40\n{method}")
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), beamform(config, np.load(recording)))
+
+
+def test_another_array_stays_in_the_files_medium(tmp_path, capsys):
+    text = '[signal]\nkind = "iq"\ncarrier_hz = 1e4\n[array]\nfile = "absent.csv"\nspeed_m_s = 1500'
+    positions = write(tmp_path / "pair.csv", "0,0\n0,0.075")
+    assert rtbf("check", write(tmp_path / "sonar.toml", text), "--array", positions) == 0
+    assert "0.075 m, 0.5 wavelengths" in capsys.readouterr().out
+
+
+def test_a_file_with_a_header_and_nothing_readable_leaves_the_earlier_output(tmp_path, capsys):
+    recording, output = tmp_path / "in.flac", write(tmp_path / "out.wav", "earlier")
+    soundfile.write(recording, 0.1 * np.random.default_rng(0).standard_normal((8000, 4)), 16000)
+    recording.write_bytes(recording.read_bytes()[:200])
+    assert rtbf("replay", recording, "--array", "ps3-eye", "--azimuth", 0, "-o", output) == 2
+    assert "no sample that can be read" in capsys.readouterr().err
+    assert output.read_text() == "earlier"
+
+
+def test_a_dash_is_not_taken_for_a_folder(config, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert rtbf("replay", record(tmp_path / "in.npy"), "-c", config, "-o", "-") == 2
+    assert not (tmp_path / "-").exists()

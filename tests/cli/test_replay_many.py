@@ -143,3 +143,21 @@ def test_a_malformed_scheduler_address_is_named(address, folder, capsys):
     pytest.importorskip("distributed")
     assert rtbf("replay", "in", "-c", "radio.toml", "-o", "out", "--scheduler", address) == 2
     assert "must look like tcp://" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("suffix", ["wav", "sigmf", "raw"])
+def test_every_format_is_the_same_from_run_to_run(folder, suffix):
+    runs = []
+    for out in "first", "second":
+        assert rtbf("replay", "in", "-c", "radio.toml", "-o", out, "--format", suffix) == 0
+        runs.append({path.name: path.read_bytes() for path in Path(out).glob("[abc].*")})
+    assert len(runs[0]) >= 3
+    assert runs[0] == runs[1]
+
+
+def test_files_that_fail_together_are_all_accounted_for(folder, capsys):
+    for name in "left", "right":
+        np.save(f"in/{name}.npy", np.ones(100, complex))
+    assert rtbf("replay", "in", "-c", "radio.toml", "-o", "out") == 2
+    assert "left.npy to right.npy (2 files) has 2 channels" in capsys.readouterr().err
+    assert len(contents("out")) == 3

@@ -7,9 +7,10 @@ import sigmf
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rtbf.errors import FormatError
+from rtbf.events import Events
 from rtbf.formats.sigmf.reader import read_sigmf_positions
 from rtbf.limits import MAX_TEXT_BYTES
-from tests.recordings import cut, noise, read, write_sigmf
+from tests.recordings import cut, noise, open_source, read, write_sigmf
 
 IQ = noise(100, 2, "iq")
 COMMON = {"core:datatype": "cf32_le", "core:num_channels": 2, "core:sample_rate": 1e6}
@@ -162,3 +163,9 @@ def test_deep_nesting_is_refused(tmp_path):
     (tmp_path / "a.sigmf-meta").write_text("[" * 1_000_000)
     with pytest.raises(FormatError, match="not valid JSON"):
         read(tmp_path / "a.sigmf-meta")
+
+
+def test_samples_before_the_first_capture_are_counted_as_lost(tmp_path):
+    write_sigmf(tmp_path / "late", IQ.tobytes(), COMMON, [{"core:sample_start": 30}])
+    source = open_source(tmp_path / "late", events=(events := Events()))
+    assert (source.info.n_samples, events.lost) == (70, {"before_first_capture": 30})

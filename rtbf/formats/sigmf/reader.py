@@ -91,6 +91,10 @@ def _recording(store: Folder, name: str, metadata: Metadata, events: Events) -> 
     runs: list[Run] = []
     n_restarts = 0
     ours = any(extension.name == "rtbf" for extension in common.extensions)
+    if metadata.captures and (n_skipped := metadata.captures[0].start - _origin(metadata)):
+        events.lose(
+            "before_first_capture", n_skipped, f"{label}: what precedes the first capture is left out"
+        )
     for capture, layout in _layouts(metadata, encoding, file_bytes, label):
         whole = layout.within(file_bytes, store.label(data), events)
         expected = runs[-1].index + runs[-1].n_samples if runs else capture.start or common.offset
@@ -120,12 +124,17 @@ def _recording(store: Folder, name: str, metadata: Metadata, events: Events) -> 
     return Recording(paths, common.n_channels, encoding.is_complex, runs, rate_hz, indexed, azimuths_deg)
 
 
+def _origin(metadata: Metadata) -> int:
+    """The specification can be read as counting sample_start from the file's start, or from core:offset."""
+    offset = metadata.common.offset
+    return offset if metadata.captures and metadata.captures[0].start >= offset else 0
+
+
 def _layouts(
     metadata: Metadata, encoding: Encoding, file_bytes: int, label: str
 ) -> Iterator[tuple[Capture, Layout]]:
     captures, n_channels = metadata.captures or [Capture()], metadata.common.n_channels
-    # The specification can be read as counting sample_start from the file's start, or from core:offset.
-    origin = metadata.common.offset if captures[0].start >= metadata.common.offset else 0
+    origin = _origin(metadata)
     snapshot_bytes, header_bytes = n_channels * encoding.sample_bytes, 0
     for capture, following in zip(captures, [*captures[1:], None], strict=True):
         header_bytes += capture.header_bytes
