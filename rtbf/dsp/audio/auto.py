@@ -5,18 +5,26 @@ from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.geometric import Geometric
 from rtbf.dsp.audio.learned import Learned
 from rtbf.dsp.audio.learner import Learner
-from rtbf.dsp.audio.methods import DelayAndSum
 from rtbf.dsp.engine import Run
+from rtbf.solvers.bins_layout import Tiled
 
 
-class Auto(DelayAndSum):
-    """Goes by what `learner` knows where there are talkers, and by the geometry where all sound is steady."""
+class Auto:
+    """Goes by what `learner` knows where there are talkers, and by the geometry where all sound is steady.
+
+    It is used like the methods of `rtbf.dsp.audio.methods`.
+    """
+
+    capped_bins = 0
 
     def __init__(self, context: Context, beam: BeamConfig, learner: Learner) -> None:
-        self._learner = learner
+        self.beam, self._learner = beam, learner
         self._learned, self._geometric = Learned(context, beam, learner), Geometric(context, beam, learner)
-        self._current: DelayAndSum = self._geometric
-        self.context, self.beam, self.weights = context, beam, self._current.weights
+        self._current: Learned | Geometric = self._geometric
+
+    @property
+    def weights(self) -> Tiled:
+        return self._current.weights
 
     @property
     def gap_db(self) -> float | None:
@@ -26,8 +34,9 @@ class Auto(DelayAndSum):
         self.beam = beam
 
     def refresh(self, run: Run) -> None:
-        self._current = current = self._geometric if self._learner.steadiness.steady else self._learned
-        if current is self._geometric and current.beam is not self.beam:
-            current.steer(self.beam)
-        current.refresh(run)
-        self.weights = current.weights
+        steady = self._learner.steadiness.steady
+        # Steering is slow, and only the geometric beam depends on it.
+        if steady and self._geometric.beam is not self.beam:
+            self._geometric.steer(self.beam)
+        self._current = self._geometric if steady else self._learned
+        self._current.refresh(run)

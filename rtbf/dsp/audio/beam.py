@@ -21,6 +21,7 @@ from rtbf.solvers.bins_layout import REAL, count_tiles, zeros
 from rtbf.types import Samples
 
 _METHODS = {"delay-and-sum": DelayAndSum, "closed-form": ClosedForm, "mvdr": Paper, "inner-socp": Paper}
+_SETTLING_STEPS = 8
 _FADE_DEG = 4.0
 """What was learned of the target fades by a factor of e for each turn of this size."""
 
@@ -48,6 +49,7 @@ class Beam:
             self._tracker = Tracker(context, self.sector) if config.track else None
             if config.auto or config.post_filter:
                 self.learner = Learner(context, self.sector)
+        self.method: DelayAndSum | Auto
         if not config.auto:
             self.method = _METHODS[config.method](context, aim)
         else:
@@ -60,7 +62,7 @@ class Beam:
         """Take over what `previous` has learned, if it points at the same talker."""
         old, new = previous.method.beam, self.method.beam
         cosine = direction(old.azimuth_deg, old.elevation_deg) @ direction(new.azimuth_deg, new.elevation_deg)
-        turn_deg = math.degrees(math.acos(min(max(cosine, -1), 1)))
+        turn_deg = math.degrees(np.arccos(np.clip(cosine, -1, 1)))
         if self.learner and previous.learner and turn_deg < min(half_width_deg(old), half_width_deg(new)):
             self.learner.take_over(previous.learner)
             self.learner.fade_target(math.exp(-turn_deg / _FADE_DEG))
@@ -80,7 +82,9 @@ class Beam:
         if refresh:
             self.method.refresh(run)
         elif self._unsettled and self._context.covariance.n_frames:
-            self.method.settle(run)
+            # A new beam that is frozen gets no later chance to converge.
+            for _ in range(_SETTLING_STEPS):
+                self.method.refresh(run)
         self._unsettled = False
         self.synthesis.push(self._context.analysis.snapshots, self.method.weights, self._gain, out, column)
 

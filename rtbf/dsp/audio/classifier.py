@@ -63,7 +63,7 @@ class Classifier:
 def _model(covariance: View, loading: float, shares: RealArray, factor: View) -> Lanes:
     """Factorise `covariance` at unit trace, and return the mean logarithm of the active sensors' pivots."""
     n, total = len(shares), 0.0
-    factorise(covariance, 1.0 / (trace(covariance, n) + TINY), 0.0 * real(covariance[0]) + loading, factor, n)
+    factorise(covariance, 1.0 / (trace(covariance, n) + TINY), loading, factor, n)
     for i in range(n):
         total -= 2.0 * shares[i] * log(real(factor[row(i) + i]))
     return total

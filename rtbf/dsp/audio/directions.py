@@ -59,7 +59,7 @@ class Grid:
         turns_deg = np.linspace(-reach_deg, reach_deg, 101)
         # Of two turns that look alike to the array, the smaller wins.
         distances = self._distances(direction(beam.azimuth_deg + turns_deg, beam.elevation_deg))
-        return turns_deg[np.argmin(distances + 1e-6 * np.abs(turns_deg)[:, None], axis=0)]
+        return np.asarray(turns_deg[np.argmin(distances + 1e-6 * np.abs(turns_deg)[:, None], axis=0)])
 
     def _distances(self, towards: RealArray) -> RealArray:
         """Return how far, squared, each of `towards` (n, 3) is from each direction, as the array sees it."""

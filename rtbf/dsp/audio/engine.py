@@ -2,6 +2,7 @@
 
 from dataclasses import fields, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class AudioEngine:
         self._context = Context(setup, events, np.ones(n_sensors, bool), analysis, Covariance(setup))
         self._beams: list[Beam] = []
         self._maps: dict[float | None, SteeredPower] = {}
-        self._rebuild(self._context, inherit=False)
+        self._rebuild(self._context, "nothing")
         self._n_hops = 0
         self._n_spoilt = setup.frame_samples
         """How many more samples must pass before a frame holds only sound ones."""
@@ -51,9 +52,8 @@ class AudioEngine:
             }
             setup = make_setup(load_config(config))
             engine = AudioEngine(setup, Events(), run_in_turn)
-            # Steady noise and then bursts, for both halves of the default tuning.
-            hops = np.random.default_rng(0).standard_normal((40, setup.hop_samples, 2), np.float32)
-            hops[20::10] *= 100
+            # Long enough for the default tuning to go from the learned beam to the geometric one.
+            hops = np.random.default_rng(0).standard_normal((70, setup.hop_samples, 2), np.float32)
             hops.setflags(write=False)
             for hop in hops:
                 engine.process(hop, np.empty((len(hop), 1), np.float32), len(hop), True)
@@ -90,7 +90,7 @@ class AudioEngine:
 
     def reset(self) -> None:
         self._context.covariance.reset()
-        self._rebuild(self._context, inherit=False)
+        self._rebuild(self._context, "nothing")
 
     def configure(self, setup: Setup) -> None:
         old = self._context
@@ -101,7 +101,7 @@ class AudioEngine:
         unchanged = {
             beam.config.name: beam for beam in self._beams if same_array and beam.config in setup.beams
         }
-        self._rebuild(replace(old, setup=setup), inherit=True, kept=unchanged, same_maps=same_array)
+        self._rebuild(replace(old, setup=setup), "all", kept=unchanged, same_maps=same_array)
         self._context.covariance.configure(setup)
         for beam in self._beams:
             if beam.learner:
@@ -115,11 +115,15 @@ class AudioEngine:
             old.covariance.reset()
         else:
             old.covariance.keep_only(active)
-        self._rebuild(replace(old, active=active), inherit=not returned)
+        self._rebuild(replace(old, active=active), "aim" if returned else "all")
         self._n_spoilt = old.setup.frame_samples
 
     def _rebuild(
-        self, context: Context, inherit: bool, kept: dict[str, Beam] | None = None, same_maps: bool = False
+        self,
+        context: Context,
+        inherit: Literal["nothing", "aim", "all"],
+        kept: dict[str, Beam] | None = None,
+        same_maps: bool = False,
     ) -> None:
         """Replace every beam but those `kept`, or raise and change nothing."""
         maps = dict(self._maps) if same_maps else {}
@@ -130,16 +134,17 @@ class AudioEngine:
             return maps[range_m]
 
         previous = {beam.config.name: beam for beam in self._beams}
+        aimed = {} if inherit == "nothing" else previous
         beams = [
             (kept or {}).get(config.name)
-            or Beam(context, config, _aim(config, previous.get(config.name)), map_at)
+            or Beam(context, config, _aim(config, aimed.get(config.name)), map_at)
             for config in context.setup.beams
         ]
         for beam in beams:
             old = previous.get(beam.config.name)
             if old and old is not beam:
                 beam.synthesis = old.synthesis
-                if inherit:
+                if inherit == "all":
                     beam.inherit(old)
         self._context, self._beams = context, beams
         self._maps = {beam.config.range_m: beam.sector.map for beam in beams if beam.sector}

@@ -20,9 +20,12 @@ _TURNS = np.linspace(-1.4, 1.4, 15)
 _SEARCH_S = 0.5
 _SEARCH_LOADING = 1e-3
 _LEAST_PEAK, _TALL_PEAK = 2.0, 10.0
+"""A lower peak gets no vote, and a taller one no larger a vote."""
 _QUORUM = 0.5
 _ALIASED_VOTE = 0.1
+"""Where the sensors are over half a wavelength apart, a peak may be a jammer's grating lobe."""
 _LOADING = 1e-7
+# eta is a share of the target's length. These make it up, and bound it.
 _SENSOR_ERROR = 0.15
 _ROOM_MARGIN = 2.0
 _MOST_MISMATCH = 0.8
@@ -70,7 +73,7 @@ class Geometric(DelayAndSum):
         if self._n_refreshes % self._search_every == 0 and (turn := self._search()) != self._turn:
             self._turn_to(turn)
         if self._n_refreshes % self._measure_every == 0:
-            known = self._mismatch2, self._largest, self._learner.presence
+            known = self._mismatch2, self._look_power, self._learner.presence
             _set_margins(
                 problem.covariance, problem.restart, *known, problem.gamma, problem.eta, problem.scratch
             )
@@ -79,14 +82,18 @@ class Geometric(DelayAndSum):
         self._apply(problem, problem.signal)
 
     def _turn_to(self, turn: int) -> None:
-        problem, self._turn = self._problem, turn
-        signal = self.context.presumed(self.beam.model_copy(update={"azimuth_deg": self._azimuths_deg[turn]}))
-        largest, principal = self._principal_of(signal)
-        problem.signal[...], problem.restart[...] = to_triangles(signal), to_tiles(principal)
-        self._largest = to_tiles(largest, REAL)
+        problem, context, self._turn = self._problem, self.context, turn
+        turned = self.beam.model_copy(update={"azimuth_deg": self._azimuths_deg[turn]})
+        signal = context.presumed(turned)
+        look = np.linalg.eigh(signal)[1][..., -1] if turned.covariance_file else context.steering(turned)
+        look *= context.active
+        look /= np.linalg.norm(look, axis=1, keepdims=True)
+        problem.signal[...], problem.restart[...] = to_triangles(signal), to_tiles(look)
+        # Any eta below the root of this leaves `look` feasible.
+        self._look_power = to_tiles(np.einsum("ki,kij,kj->k", look.conj(), signal, look).real, REAL)
 
     def _search(self) -> int:
-        """Return the turn for which most bins vote, or none at all unless it stands out."""
+        """Return the turn for which most bins vote, or the given direction unless one stands out."""
         covariance = self._learner.mixture
         # Few frames show peaks by chance.
         loading = (_SEARCH_LOADING + 10 / (1 + covariance.n_frames) ** 2) / self.context.n_active
@@ -103,24 +110,27 @@ class Geometric(DelayAndSum):
 @kernel
 def _set_margins(
     covariance: Tiled,
-    principal: Tiled,
+    look: Tiled,
     mismatch2: Tiled,
-    largest: Tiled,
+    look_power: Tiled,
     presence: float,
     gamma: Tiled,
     eta: Tiled,
     work: Tiled,
 ) -> None:
-    """Where the target is the loudest sound, R turns its presumed vector towards the true one."""
-    n, turned = principal.shape[1], lanes(work)[0]
+    """Set `gamma` and `eta`.
+
+    Where the target is the loudest sound, R turns `look` towards the target as the room delivers it.
+    """
+    n, turned = look.shape[1], lanes(work)[0]
     for t in range(len(covariance)):
-        a = lanes(principal)[t]
+        a = lanes(look)[t]
         multiply(lanes(covariance)[t], a, turned, n)
         along = inner(a, turned, n)
         sine2 = maximum(1.0 - along * along / (norm2(a, n) * norm2(turned, n)), 0.0)
         share2 = minimum(lanes(mismatch2)[t] + _ROOM_MARGIN * presence * sine2, _MOST_MISMATCH**2)
         lanes(gamma)[t] = _LOADING * trace(lanes(covariance)[t], n)
-        lanes(eta)[t] = sqrt(lanes(largest)[t] * share2)
+        lanes(eta)[t] = sqrt(lanes(look_power)[t] * share2)
 
 
 @kernel
@@ -130,7 +140,7 @@ def _capon(covariance: Tiled, loading: float, rays: Tiled, powers: Tiled, work: 
     factor, ray, whitened = lanes(work)[0], lanes(work)[1], lanes(work)[2]
     for t in range(len(covariance)):
         scale = 1.0 / (trace(lanes(covariance)[t], n) + TINY)
-        factorise(lanes(covariance)[t], scale, 0.0 * scale + loading, factor, n)
+        factorise(lanes(covariance)[t], scale, loading, factor, n)
         for k in range(n_rays):
             for i in range(n):
                 ray[i] = lanes(rays)[t][k][i]

@@ -134,13 +134,16 @@ class Learner:
         elif self.mixture.n_frames:
             self.mixture.reset()
         self.age_s, self._level_mass = self.age_s + hop_s, mass
-        energy = min(loudness, _LOUDEST)
+        self._note_loudness(loudness)
+
+    def _note_loudness(self, loudness: float) -> None:
+        presence, energy = self._sector.presence, min(loudness, _LOUDEST)
         self._solo_mass = self._solo_mass / (1 + self._forgetting * energy) + energy
-        self.solo += energy / self._solo_mass * (sector.presence - self.solo)
+        self.solo += energy / self._solo_mass * (presence - self.solo)
         if loudness > 10 * _FAINT:
             self._faint_s = 0.0
         elif loudness < _FAINT:
-            self._faint_s += hop_s * sector.presence
+            self._faint_s += self._context.hop_s * presence
         if self._faint_s > _FAINT_S:
             self._level[...] = self._level_mass = self._faint_s = 0.0
 
@@ -166,8 +169,8 @@ def _learn(
     """Share a frame between the target and the others, and return its power relative to `level`.
 
     `weighted` gets the others' share of the snapshots. The target is forgotten only as fast as new
-    target energy arrives, so a pause costs it nothing. Direction decides what is target, since a
-    learned model would feed on its own mistakes; the model decides what is not, bin by bin.
+    target energy arrives, so a pause costs it nothing. Direction weighs most in what is target, since
+    a learned model would feed on its own mistakes.
     """
     total_power = total_level = 0.0
     for t in range(len(snapshots)):
@@ -188,7 +191,7 @@ def _learn(
         theirs = _share(_OTHERS_ODDS, lead, odds)
         # Quiet sound counts for more than its power, because it masks the quiet parts of speech.
         weight = theirs * unit / sqrt(relative + _QUIETEST)
-        blend(lanes(recent)[t], 0.0 * weight + (1.0 - rates.recent), y, rates.recent * theirs * weight)
+        blend(lanes(recent)[t], 1.0 - rates.recent, y, rates.recent * theirs * weight)
         for i in range(len(y)):
             lanes(weighted)[t][i] = sqrt(weight) * y[i]
     return total_power / (total_level + TINY)

@@ -16,7 +16,6 @@ from rtbf.types import ComplexArray, RealArray
 _PAPER_GAMMA = 0.1
 _PAPER_ETA = 0.5
 _EPSILON = 0.3
-_SETTLING_STEPS = 8
 
 
 class DelayAndSum:
@@ -48,18 +47,6 @@ class DelayAndSum:
     def refresh(self, run: Run) -> None:
         """Bring `weights` up to date with what has been learned."""
 
-    def settle(self, run: Run) -> None:
-        """Do so in one go, for a new beam that may not be refreshed again soon."""
-        for _ in range(_SETTLING_STEPS):
-            self.refresh(run)
-
-    def _principal_of(self, signal: ComplexArray) -> tuple[RealArray, ComplexArray]:
-        """Return the largest eigenvalue of each bin's Rs, and its eigenvector at any scale."""
-        if self.beam.spread_deg or self.beam.covariance_file:
-            values, vectors = np.linalg.eigh(signal)
-            return values[:, -1], vectors[..., -1] * self.context.active
-        return np.trace(signal, axis1=1, axis2=2).real, signal[..., self.context.anchor]
-
     def _apply(self, problem: Problem, signal: Tiled) -> None:
         """Scale the weights of `problem` to estimate `signal`, a tiled triangle, at the reference sensor."""
         anchor, self._adapted = self.context.anchor, True
@@ -83,7 +70,7 @@ class Paper(DelayAndSum):
     def steer(self, beam: BeamConfig) -> None:
         super().steer(beam)
         problem, signal = self._problem, self.context.presumed(beam)
-        self._largest, direction = self._principal_of(signal)
+        self._largest, direction = self._principal(signal)
         problem.signal[...], problem.restart[...] = to_triangles(signal), to_tiles(direction)
         if beam.method == "inner-socp":
             paper_eta = _PAPER_ETA * np.sqrt(np.trace(signal, axis1=1, axis2=2).real)
@@ -103,6 +90,13 @@ class Paper(DelayAndSum):
 
     def _solve(self, run: Run) -> None:
         self._problem.step(run)
+
+    def _principal(self, signal: ComplexArray) -> tuple[RealArray, ComplexArray]:
+        """Return the largest eigenvalue of each bin's Rs, and its eigenvector at any scale."""
+        if self.beam.spread_deg or self.beam.covariance_file:
+            values, vectors = np.linalg.eigh(signal)
+            return values[:, -1], vectors[..., -1] * self.context.active
+        return np.trace(signal, axis1=1, axis2=2).real, signal[..., self.context.anchor]
 
     def _capped(self, key: str, wanted: float | RealArray, limit: RealArray) -> RealArray:
         """Return `wanted` for each bin, lowered where it reaches the `limit` at which no target is left."""
@@ -126,9 +120,6 @@ class ClosedForm(Paper):
         self._signal = from_triangles(self._problem.signal)[: self.context.setup.n_bins]
         wanted = _EPSILON * self._largest if beam.epsilon is None else beam.epsilon
         self._epsilon = self._capped("epsilon", wanted, self._largest)
-
-    def settle(self, run: Run) -> None:
-        self.refresh(run)
 
     def _solve(self, run: Run) -> None:
         problem, n_bins, name = self._problem, len(self._signal), self.beam.name

@@ -13,6 +13,8 @@ from rtbf.types import RealArray
 
 _QUICK_FRAMES, _SLOW_FRAMES = 0.75, 8.0
 _MEMORY_FRAMES = 16.0
+_LEAST_FRAMES = 6.0
+"""Any sound is steady over fewer frames than this."""
 _LOUDEST = 30.0
 """Swings are cut to this ratio, so that a bang is soon over."""
 # A band of Gaussian noise has an unrest of up to 0.03, and one of speech in as much noise about 0.1.
@@ -31,6 +33,7 @@ class Steadiness:
         self._state = np.zeros((3, count_tiles(n_bins)))
         hop = context.setup.hop_samples / context.setup.frame_samples
         self._rates = -math.expm1(-hop / _QUICK_FRAMES), hop / _SLOW_FRAMES, hop / _MEMORY_FRAMES
+        self._least_frames = _LEAST_FRAMES / hop
         self._n_frames, self._talker_s = 0, 0.0
 
     def update(self, presence: float) -> None:
@@ -38,7 +41,7 @@ class Steadiness:
         self._n_frames += 1
         quick, slow, memory = (max(rate, 1 / self._n_frames) for rate in self._rates)
         restless = _update(self._snapshots, quick, slow, memory, self._state)
-        if restless > _MANY_BANDS:
+        if restless > _MANY_BANDS or self._n_frames < self._least_frames:
             self.steady = False
             self._talker_s = min(self._talker_s + presence * self._hop_s, 2 * _TALKER_S)
         elif restless < _FEW_BANDS:
@@ -54,7 +57,7 @@ def _update(snapshots: Tiled, quick: float, slow: float, memory: float, state: R
     for t in range(len(unrest)):
         y = lanes(snapshots)[t]
         power = sum_across(norm2(y, len(y))) + TINY
-        if slow < 1.0:
+        if usual[t]:
             power = min(power, _LOUDEST * usual[t])
         fast[t] += quick * (power - fast[t])
         usual[t] = min(usual[t] + slow * (power - usual[t]), _LOUDEST * fast[t])

@@ -132,6 +132,8 @@ def test_a_tracking_beam_follows_its_talker_and_not_a_louder_one(beam, positions
     assert db(tracked - sound[-2 * RATE :]) < db(still - sound[-2 * RATE :]) - 1.5
     beamformer.reconfigure(config_of(beams[0] | {"post_filter": True}, positions=positions))
     assert beamformer.status()["beams"][0]["azimuth_deg"] == pytest.approx(50, abs=7)
+    beamformer.reset()
+    assert beamformer.status()["beams"][0]["azimuth_deg"] == 0
 
 
 def test_a_nudge_keeps_what_was_learned_and_a_turn_to_the_other_talker_does_not():

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.dsp.audio.sounds import LINE, RATE, db, hiss, make, run, rushing, talker, wave
+from rtbf.array.model import direction
+from tests.dsp.audio.sounds import CIRCLE, LINE, RATE, db, hiss, make, run, rushing, talker, wave
 
 BEAMS = (
     {},
@@ -89,3 +90,49 @@ def test_every_beam_estimates_the_target_at_the_chosen_reference(source):
     beamformer = make(BEAMS[0], BEAMS[1], BEAMS[3], array={"reference": 4})
     for out in run(beamformer, target + hiss(2, 3, 6, 0.03)):
         assert db((out - target[:, 4])[LAST]) < -25
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"signal": {"frame_samples": 16, "hop_samples": 7}},
+        {"signal": {"frame_samples": 333, "hop_samples": 100}},
+        {"signal": {"frame_samples": 4096}},
+        {"covariance": {"memory_samples": 1}},
+        {"covariance": {"window": "sliding", "memory_samples": 1}},
+        {"beam": {"uncertainty_deg": 0}},
+        {"beam": {"uncertainty_deg": 90}},
+        {"beam": {"spread_deg": 360, "density": "uniform"}},
+        {"beam": {"elevation_deg": 90}, "positions": CIRCLE},
+        {"beam": {"elevation_deg": -40}, "positions": CIRCLE},
+        {"beam": {"elevation_deg": 30}, "positions": LINE[:, [0, 2, 1]]},
+        {"beam": {"azimuth_deg": 90}},
+        {"positions": LINE[[0, 0, 3]]},
+        {"positions": 20 * LINE},
+        {"positions": np.outer(np.arange(40), [0, 0.01, 0])},
+    ],
+    ids=lambda settings: " ".join(
+        f"{k} {v if isinstance(v, dict) else v.shape}" for k, v in settings.items()
+    ),
+)
+def test_a_talker_comes_through_at_the_edges_of_the_settings(settings):
+    settings = {"positions": LINE} | settings
+    beam, positions = (
+        {"azimuth_deg": 20, "elevation_deg": 0} | settings.pop("beam", {}),
+        settings["positions"],
+    )
+    sound = talker(2, 1)
+    samples = wave(sound, beam["azimuth_deg"], positions, beam["elevation_deg"])
+    beamformer = make(beam, beam | {"track": True}, **settings)
+    for out in run(beamformer, samples + hiss(2, 3, len(positions), 0.03)):
+        assert db((out - sound)[LAST]) < -15
+    assert "solver_failures" not in beamformer.events.counts
+
+
+@pytest.mark.parametrize("source", [talker, rushing])
+def test_a_presumed_covariance_can_come_from_a_file(source, tmp_path):
+    looks = np.exp(2j * np.pi / 343 * np.outer(np.fft.rfftfreq(1024, 1 / RATE), LINE @ direction(20)))
+    np.save(tmp_path / "target.npy", looks[:, :, None] * looks[:, None].conj())
+    sound, samples = scene(3, source)
+    (out,) = run(make({"covariance_file": str(tmp_path / "target.npy")}), samples)
+    assert db((out - sound)[LAST]) < -13

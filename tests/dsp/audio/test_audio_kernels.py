@@ -236,10 +236,11 @@ def test_the_margins_for_steady_sound(rng):
 
 
 def test_the_unrest_of_each_band(rng):
-    y, state = gaussian(rng, N_BINS, N), np.array([[90, 5, 90, 400, 1], [90, 1, 100, 90, 90], [0.0] * 5])
+    y, state = gaussian(rng, N_BINS, N), np.array([[90, 5, 90, 400, 1], [90, 1, 100, 90, 9000], [0.0] * 5])
     fast, usual, _ = state.copy()
     share = steadiness._update(to_tiles(y), 0.3, 0.1, 0.5, state)
     power = np.minimum(np.sum(np.abs(y.reshape(N_TILES, -1)) ** 2, axis=1), steadiness._LOUDEST * usual)
-    fast, usual = 0.7 * fast + 0.3 * power, 0.9 * usual + 0.1 * power
+    fast = 0.7 * fast + 0.3 * power
+    usual = np.minimum(0.9 * usual + 0.1 * power, steadiness._LOUDEST * fast)
     close(state, [fast, usual, 0.5 * ((fast - usual) / (fast + usual)) ** 2])
     assert share == 0.6
