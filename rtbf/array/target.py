@@ -15,9 +15,8 @@ def presumed_covariance(array: Array, frequency_hz: ArrayLike, beam: BeamConfig)
     """Return Rs, (*frequency shape, n_sensors, n_sensors), scaled to a trace of n_sensors."""
     frequency_hz = np.asarray(frequency_hz, float)
     if beam.covariance_file:
-        signal = _read_covariance(
-            beam.covariance_file, (*frequency_hz.shape, array.n_sensors, array.n_sensors)
-        )
+        shape = *frequency_hz.shape, array.n_sensors, array.n_sensors
+        signal = _read_covariance(beam.covariance_file, shape, array.reference)
     else:
         wavelengths = array.aperture_m * frequency_hz.max() / array.speed_m_s
         offsets_deg, power = scatter(beam.spread_deg, beam.density, wavelengths)
@@ -43,7 +42,7 @@ def scatter(spread_deg: float, density: str, aperture_wavelengths: float) -> tup
     return half_width_deg * nodes, power / power.sum()
 
 
-def _read_covariance(path: Path, shape: tuple[int, ...]) -> ComplexArray:
+def _read_covariance(path: Path, shape: tuple[int, ...], reference: int) -> ComplexArray:
     key = f'beam.covariance_file = "{path}"'
     try:
         stored = np.lib.format.open_memmap(path, mode="r")
@@ -60,4 +59,6 @@ def _read_covariance(path: Path, shape: tuple[int, ...]) -> ComplexArray:
     values = np.linalg.eigvalsh(signal)
     if np.any(values[..., 0] <= -1e-5 * values[..., -1]):
         raise ConfigError(f"{key}: must be positive semidefinite and not zero")
+    if not signal[..., reference, reference].all():
+        raise ConfigError(f"{key}: has no power at the reference sensor, {reference}; set array.reference")
     return np.asarray((signal + adjoint) / 2)

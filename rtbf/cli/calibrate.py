@@ -25,8 +25,8 @@ def run(arguments: argparse.Namespace) -> int:
     output: Path = arguments.output
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: a calibration file is TOML, so its name must end in .toml")
-    if not output.parent.is_dir():
-        raise InputError(f"cannot write {output}: there is no folder {output.parent}")
+    if not (os.path.isdir(output.parent) and os.access(output.parent, os.W_OK)):
+        raise InputError(f"cannot write {output}: {output.parent} is not a writable folder")
     events = Events()
     survey = Survey(arguments, events, calibrated=False)
     signal, array = survey.config.signal, survey.setup.array

@@ -1,6 +1,7 @@
 """The flags that stand in for a configuration file, or amend one."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def config_from_arguments(arguments: argparse.Namespace, kind: str | None = None
     if arguments.config is None and arguments.array is None:
         raise ConfigError("give a configuration file, or name the array with --array")
     if arguments.config is None:
-        radio = arguments.carrier is not None or arguments.array.startswith("kraken")
+        radio = arguments.carrier is not None or arguments.array.lower().startswith("kraken")
         document: dict[str, Any] = {"signal": {"kind": kind or ("iq" if radio else "audio")}}
     else:
         document = read_toml(arguments.config)
@@ -58,7 +59,7 @@ def _amended(document: dict[str, Any], arguments: argparse.Namespace) -> dict[st
 
     if arguments.array is not None:
         path = Path(arguments.array)
-        is_file = bool(path.suffix) or path.is_file()
+        is_file = bool(path.suffix) or os.path.isfile(path)
         # The medium is the one key that does not belong to the array that is replaced.
         before = document.get("array")
         speed_m_s = before.get("speed_m_s") if isinstance(before, dict) else None

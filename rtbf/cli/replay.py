@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import os
 import secrets
 import shutil
 import sys
@@ -55,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("-o needs a file or a folder; the beams cannot go to standard output")
     recordings = find_recordings(arguments.inputs, arguments)
     output = Path(arguments.output) if arguments.output else None
-    if output and (output.is_dir() or not output.suffix or arguments.output.endswith("/")):
+    if output and (os.path.isdir(output) or not output.suffix or arguments.output.endswith("/")):
         return _replay_many(recordings, output, arguments)
     if len(recordings) > 1:
         if output and not is_recording(output):
@@ -165,7 +166,7 @@ def _with_absolute_paths(arguments: argparse.Namespace) -> argparse.Namespace:
     arguments = copy.copy(arguments)
     arguments.inputs = None
     arguments.config = arguments.config and arguments.config.absolute()
-    if arguments.array and Path(arguments.array).is_file():
+    if arguments.array and os.path.isfile(arguments.array):
         arguments.array = str(Path(arguments.array).absolute())
     return arguments
 

@@ -5,6 +5,7 @@ jammer. If CONFIG's [source] is a ZeroMQ socket, the feed goes to it, in its for
 """
 
 import argparse
+import os
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from itertools import pairwise
@@ -24,7 +25,7 @@ from rtbf.daemon.replay import named_files, read_all, refuse_to_overwrite
 from rtbf.errors import InputError
 from rtbf.events import Events
 from rtbf.simulator.truth import Truth
-from rtbf.sinks.file import atomic_writer
+from rtbf.sinks.file import atomic_writer, output_paths
 from rtbf.sinks.zmq import ZmqSink
 from rtbf.sources.simulator import SimulatorSource
 from rtbf.stream import Block, StreamInfo
@@ -68,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
     elif arguments.output:
         outputs = [path for path in (arguments.output, arguments.clean) if path]
         refuse_to_overwrite(outputs, [arguments.config, arguments.scene, *named_files(config)])
-        if len({path.resolve() for path in outputs}) < len(outputs):
+        if len({os.path.realpath(output_paths(path)[0]) for path in outputs}) < len(outputs):
             raise InputError("--clean and -o must name different files")
         _print_emitters(config, source)
         _record(source, arguments.output, arguments.clean, events)

@@ -1,6 +1,7 @@
 """What all configuration tables share: strict types, no unknown keys, errors that name the key."""
 
 import difflib
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -65,7 +66,7 @@ def _beside_config(value: Any, info: ValidationInfo) -> Path:
     if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
         raise ValueError("must be a path")
     folder: Path = (info.context or {}).get("folder", Path())
-    return (folder / Path(value).expanduser()).absolute()
+    return (folder / os.path.expanduser(value)).absolute()
 
 
 Whole = Annotated[int, BeforeValidator(_whole)]

@@ -1,6 +1,7 @@
 """One recording through the daemon's pipeline, with nothing dropped."""
 
 import math
+import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -122,13 +123,16 @@ def named_files(config: Config) -> list[Path]:
 def refuse_to_overwrite(outputs: Iterable[Path], inputs: Iterable[Path | None]) -> None:
     """Raise `InputError` if writing `outputs` would replace an input, by whatever name or link."""
 
-    def identity(path: Path) -> tuple[int, int]:
-        status = path.stat()
+    def identity(path: Path) -> tuple[int, int] | None:
+        try:
+            # Resolved first, because "new/../input" exists only once its folder has been made.
+            status = Path(os.path.realpath(path)).stat()
+        except OSError:
+            return None  # Whoever opens it says what is wrong.
         return status.st_dev, status.st_ino
 
-    known = {identity(path): path for path in inputs if path and path.exists()}
+    known = {key: path for path in inputs if path and (key := identity(path))}
     for output in outputs:
         for path in output_paths(output):
-            # Resolved first, because "new/../input" exists only once its folder has been made.
-            if (path := path.resolve()).exists() and (victim := known.get(identity(path))):
+            if (key := identity(path)) and (victim := known.get(key)):
                 raise InputError(f"the output {output} would overwrite the input {victim}; choose another")

@@ -89,6 +89,8 @@ def _read_file(path: Path, hints: Hints, events: Events) -> Recording:
 
 def _read_as_stored(path: Path, hints: Hints, events: Events) -> Recording:
     suffix = path.suffix.lower()
+    if path.is_dir():
+        next(path.iterdir(), None)  # Only a folder that cannot be listed comes here, and this says why.
     if not path.is_file():
         raise InputError(f"{path} is not a regular file" if path.exists() else f"{path} does not exist")
     if hints.datatype and (is_raw(path) or suffix == DATA):

@@ -1,6 +1,7 @@
 """Deciding which of the files that a user names are one recording."""
 
 import logging
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -44,10 +45,17 @@ def group_files(paths: Iterable[Path], hints: Hints) -> list[list[Path]]:
 
 
 def _expand(path: Path) -> list[Path]:
+    try:
+        return _named_by(path)
+    except OSError:
+        return [path]  # It fails when it is read, without stopping the others.
+
+
+def _named_by(path: Path) -> list[Path]:
     if path.is_file():
         return [path]
     if path.is_dir():
-        files = [file for file in path.iterdir() if file.is_file() and is_recording(file)]
+        files = [file for file in path.iterdir() if is_recording(file) and not file.is_dir()]
         if not files:
             raise InputError(f"the folder {path} holds no recording")
         return sorted(files, key=names.natural_key)
@@ -119,7 +127,7 @@ def _by_number(files: list[Path], n_channels: int | None) -> list[list[Path]]:
 
 def _split_unless_channels(group: list[Path], hints: Hints) -> list[list[Path]]:
     """Raw files do not say how many channels they have, so their names, number and sizes must."""
-    sizes = {file.stat().st_size if file.is_file() else None for file in group}
+    sizes = {file.stat().st_size if os.path.isfile(file) else None for file in group}
     if names.names_a_channel(group[0]) or (len(group) == hints.expected_channels and len(sizes) == 1):
         return [_in_channel_order(group)]
     return [[file] for file in group]

@@ -147,9 +147,9 @@ def _is_archive(path: Path) -> bool:
 def _prepared(path: Path, info: StreamInfo) -> Path:
     """Find out now, rather than at the first block, whether `path` can be written."""
     check_format(path, info)
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder; name a file in it")
     try:
+        if path.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder; name a file in it")
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:

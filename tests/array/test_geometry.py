@@ -65,6 +65,7 @@ def test_presumed_covariance_matches_a_plain_sum_of_rays(spread_deg, density):
         (np.triu(np.ones((10, 10))), "Hermitian"),
         (np.diag(np.arange(-1.0, 9)), "semidefinite"),
         (np.zeros((10, 10)), "not zero"),
+        (np.diag(np.arange(10.0)), "no power at the reference"),
     ],
 )
 def test_a_wrong_covariance_file_is_refused(tmp_path, matrix, rule):

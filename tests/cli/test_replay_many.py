@@ -161,3 +161,10 @@ def test_files_that_fail_together_are_all_accounted_for(folder, capsys):
     assert rtbf("replay", "in", "-c", "radio.toml", "-o", "out") == 2
     assert "left.npy to right.npy (2 files) has 2 channels" in capsys.readouterr().err
     assert len(contents("out")) == 3
+
+
+def test_paths_that_lead_nowhere_are_reported_and_do_not_stop_the_rest(folder, capsys):
+    Path("in/dangling.npy").symlink_to("absent.npy")
+    Path("in/loop.npy").symlink_to("loop.npy")
+    assert rtbf("replay", "in", "x" * 300 + "/long.npy", "-c", "radio.toml", "-o", "out") == 2
+    assert "3 written, 0 up to date, 3 failed" in capsys.readouterr().out

@@ -67,3 +67,9 @@ def test_bad_usage_is_named(flags, message, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert rtbf("simulate", write(tmp_path / "radio.toml", RADIO), *flags) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_two_names_of_one_sigmf_recording_are_not_two_outputs(tmp_path, capsys):
+    outputs = ("-o", tmp_path / "a.sigmf-meta", "--clean", tmp_path / "a.sigmf-data")
+    assert rtbf("simulate", write(tmp_path / "radio.toml", RADIO), "--duration", 0.01, *outputs) == 2
+    assert "different files" in capsys.readouterr().err

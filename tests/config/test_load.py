@@ -83,8 +83,8 @@ def test_an_error_names_the_key_the_value_and_the_rule(tmp_path, old, new, words
 def test_paths_start_at_the_configuration(tmp_path, monkeypatch):
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")
-    (tmp_path / "mics.csv").write_text("0,0,0\n0.05,0,0\n0.1,0,0\n")
-    text = '[signal]\nkind = "audio"\nsample_rate_hz = 16000\n[array]\nfile = "mics.csv"\n'
+    (tmp_path / "~mics.csv").write_text("0,0,0\n0.05,0,0\n0.1,0,0\n")
+    text = '[signal]\nkind = "audio"\nsample_rate_hz = 16000\n[array]\nfile = "~mics.csv"\n'
     text += "[[beam]]\nazimuth_deg = 0"
     assert rtbf.Beamformer.from_config(written(tmp_path, text)).weights.shape == (1, 513, 3)
 

@@ -154,7 +154,7 @@ def test_a_response_that_no_gain_and_delay_describe_is_reported(bench):
         ),
         (LINE, radio(LINE, [(0, 0, 10)]), "array.toml", "would overwrite the input"),
         (LINE, radio(LINE, [(0, 0, 10)]), "channels.json", "must end in .toml"),
-        (LINE, radio(LINE, [(0, 0, 10)]), "nowhere/channels.toml", "there is no folder"),
+        (LINE, radio(LINE, [(0, 0, 10)]), "nowhere/channels.toml", "nowhere is not a writable folder"),
     ],
 )
 def test_a_refusal_names_its_cause_and_keeps_the_earlier_files(bench, positions, recording, output, message):
