@@ -45,9 +45,7 @@ class Model:
     @property
     def bend(self) -> float:
         """The share of the sources' power that the array's own model does not account for."""
-        along = np.abs(np.vecdot(self.rays, self.responses, axis=0)) ** 2 / _column_products(
-            self.rays, self.rays
-        )
+        along = np.abs(np.vecdot(self.rays.T, self.responses.T)) ** 2 / _column_products(self.rays, self.rays)
         total = _column_products(self.responses, self.responses) @ self.powers
         return float(1 - along @ self.powers / total) if total else 0.0
 
@@ -160,7 +158,7 @@ def _fit(
 
 
 def _column_products(left: ComplexArray, right: ComplexArray) -> RealArray:
-    return np.ascontiguousarray(np.vecdot(left, right, axis=0).real)
+    return np.ascontiguousarray(np.vecdot(left.T, right.T).real)
 
 
 def _powers(seen: ComplexArray, nuisance: RealArray, target: RealArray) -> RealArray:

@@ -89,7 +89,7 @@ class Sector:
 
     def spans(self, vectors: ComplexArray) -> BoolArray:
         """Return which of `vectors`, (n_sensors, n_vectors), could be a mixture of the sector's rays."""
-        return np.asarray(np.vecdot(vectors, self._inside @ vectors, axis=0).real > 0)
+        return np.asarray(np.vecdot(vectors.T, (self._inside @ vectors).T).real > 0)
 
 
 def _span(half_width: float, step: float, most: int) -> RealArray:

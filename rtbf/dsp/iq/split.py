@@ -42,7 +42,7 @@ def _by_subspace(scene: Scene, sector: Sector, most_risk: float) -> Split | None
     """
     values, vectors = np.linalg.eigh(scene.covariance)
     parts = vectors.conj().T @ sector.rays
-    sizes = np.vecdot(parts, parts, axis=0).real
+    sizes = np.vecdot(parts.T, parts.T).real
     best = np.argmin((1 / values) @ np.abs(parts) ** 2 / sizes)
     lit = values > 1.001
     part, values, vectors = parts[lit, best], values[lit], vectors[:, lit]

@@ -131,6 +131,7 @@ class Fitted:
         # source that is too weak or absent.
         faint = 2 / math.sqrt(scene.n_snapshots * n)
         signal = wanted + faint * self._presumed.signal * np.outer(model.gains, model.gains.conj())
+        cross: ComplexArray
         if self._reference is None:
             cross = split.responses @ split.powers + faint * model.gains * self._presumed.cross
         else:
