@@ -72,7 +72,8 @@ class Finder:
 
     def in_votes(self, votes: Votes, values: RealArray) -> list[Source]:
         """Search the density of `votes`, whose `values` on the grid are known."""
-        least = max(_LEAST_VOTES / votes.n_moments, _LEAST_OF_BUSIEST * values.max())
+        # In a very short recording, a majority of the few moments has to do.
+        least = max(min(_LEAST_VOTES / votes.n_moments, 0.5), _LEAST_OF_BUSIEST * values.max())
         return self._find(votes.density, values, lambda place, height, known: height > least, votes.shares)
 
     def _find(

@@ -241,3 +241,8 @@ def test_bad_input_names_its_cause(bench, recording, flags, message):
 def test_a_band_without_a_bin_is_refused(bench):
     assert bench.configure(MICROPHONES, "audio").run("scan", sound(MICROPHONES, []), "--band", 9e3, 1e4) == 2
     assert "holds no frequency bin" in bench.errors
+
+
+def test_a_talker_is_found_in_a_third_of_a_second(bench):
+    samples = sound(MICROPHONES, [(70, 0, 20)], 1)[: RATE_HZ // 3]
+    assert bench.configure(MICROPHONES, "audio").azimuths(samples) == near(70, within=3)
