@@ -232,9 +232,10 @@ def match_reference(
     """Set `applied` to ``factor * w (w^H Rs e) / (w^H Rs w)``, or leave it where that is not finite.
 
     Without `factor`, tiled complex, this is the least-squares estimate of the target at `sensor`.
+    Tiles beyond those of `signal` are left alone.
     """
     c = lanes(work)[0]
-    for t in range(len(weights)):
+    for t in range(len(signal)):
         w, out = lanes(weights)[t], lanes(applied)[t]
         multiply(lanes(signal)[t], w, c, len(w))
         gain = lanes(factor)[t] * conj(c[sensor]) / inner(w, c, len(w))

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
 from typing import Any
@@ -15,7 +15,7 @@ from rtbf.dsp.engine import Run
 from rtbf.errors import SolverError
 from rtbf.solvers import bins
 from rtbf.solvers.backends import make_step
-from rtbf.solvers.bins_layout import REAL, Tiled, count_tiles, get, put, to_matrix, zeros
+from rtbf.solvers.bins_layout import REAL, WIDTH, Tiled, count_tiles, get, put, to_matrix, zeros
 from rtbf.solvers.certificate import certify
 from rtbf.types import ComplexArray
 
@@ -46,28 +46,38 @@ class Problem:
         self._to_step, self._to_certify = _in_turn(n_bins), _in_turn(n_bins)
         self._gaps_db: deque[float] = deque(maxlen=_CERTIFICATES_REPORTED)
 
-        n_parts = min(context.setup.threads, 1 + n_bins * n_sensors**3 // _LEAST_WORK_A_THREAD)
-        arrays = covariance, self.gamma, self.signal, self.eta, self.restart, self.weights, mu
-        self._tasks = [
-            partial(self._step_natively, *part, beam.steps_per_frame, _TOLERANCE, bins.workspace(n_sensors))
-            for part in zip(*(np.array_split(array, n_parts) for array in arrays), strict=True)
-        ]
+        self._arrays = covariance, self.gamma, self.signal, self.eta, self.restart, self.weights, mu
+        self._threads = context.setup.threads
+        self._tasks: dict[int | None, list[Callable[[], None]]] = {}
 
     @property
     def gap_db(self) -> float | None:
         """The worst of the latest certificates."""
         return max(self._gaps_db, default=None)
 
-    def step(self, run: Run) -> None:
-        """Advance `weights`: in every bin natively, or in the next few bins on a general solver."""
+    def step(self, run: Run, n_tiles: int | None = None) -> None:
+        """Advance `weights`: natively in all tiles or the first `n_tiles`, or else in the next few bins."""
         if self._general is None:
-            run(self._tasks)
+            if n_tiles not in self._tasks:
+                self._tasks[n_tiles] = self._share_out(n_tiles)
+            run(self._tasks[n_tiles])
         else:
             for _ in range(_GENERAL_BINS_A_STEP):
                 self._step_generally(next(self._to_step))
         self._n_steps += 1
         if self._certifies and self._n_steps % _STEPS_A_CERTIFICATE == 0:
             self._certify(next(self._to_certify))
+
+    def _share_out(self, n_tiles: int | None) -> list[Callable[[], None]]:
+        n_sensors, n_steps = self.weights.shape[1], self._beam.steps_per_frame
+        work = WIDTH * len(self.weights[:n_tiles]) * n_sensors**3
+        n_parts = min(self._threads, 1 + work // _LEAST_WORK_A_THREAD)
+        return [
+            partial(self._step_natively, *part, n_steps, _TOLERANCE, bins.workspace(n_sensors))
+            for part in zip(
+                *(np.array_split(array[:n_tiles], n_parts) for array in self._arrays), strict=True
+            )
+        ]
 
     def _step_natively(self, *arguments: Any) -> None:
         if n_restarts := bins.step(*arguments):

@@ -177,6 +177,19 @@ def test_other_rates_and_media(rate, speed_m_s):
     assert beamformer.setup.frame_samples <= 0.064 * rate
 
 
+def test_weights_above_8_khz_are_refreshed_on_one_hop_in_four():
+    sound = scipy.signal.resample_poly(talker(1, 1), 3, 1)
+    samples = wave(sound, 20, rate=48000) + hiss(3, 3, 6, 0.03)
+    beamformer, history = make(signal={"sample_rate_hz": 48000}), []
+    beamformer.process(samples[: 40 * 768])
+    for hop in np.split(samples[40 * 768 : 49 * 768], 9):
+        beamformer.process(hop)
+        history.append(beamformer.weights[0])
+    n_changes = np.diff(history, axis=0).any(axis=2).sum(axis=0)
+    assert set(n_changes[:513]) == {8}
+    assert set(n_changes[540:]) == {2}
+
+
 def test_a_calibration_undoes_channel_errors(tmp_path):
     rng = np.random.default_rng(0)
     gains_db, delays = np.r_[0, rng.uniform(-4, 4, 5)], np.r_[0, rng.integers(-4, 5, 5)]
