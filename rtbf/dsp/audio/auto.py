@@ -6,7 +6,10 @@ from rtbf.dsp.audio.geometric import Geometric
 from rtbf.dsp.audio.learned import Learned
 from rtbf.dsp.audio.learner import Learner
 from rtbf.dsp.engine import Run
-from rtbf.solvers.bins_layout import Tiled
+from rtbf.solvers.bins_layout import Tiled, count_tiles
+
+_TREBLE_WAVE_M, _TREBLE_EVERY = 0.042, 4
+"""Bins above 8 kHz, in air, hold little speech but most of the work, so they sit out some refreshes."""
 
 
 class Auto:
@@ -21,6 +24,8 @@ class Auto:
         self.beam, self._learner = beam, learner
         self._learned, self._geometric = Learned(context, beam, learner), Geometric(context, beam, learner)
         self._current: Learned | Geometric = self._geometric
+        self._n_low_tiles = count_tiles(context.bins_down_to(_TREBLE_WAVE_M))
+        self._n_refreshes = 0
 
     @property
     def weights(self) -> Tiled:
@@ -38,5 +43,8 @@ class Auto:
         # Steering is slow, and only the geometric beam depends on it.
         if steady and self._geometric.beam is not self.beam:
             self._geometric.steer(self.beam)
-        self._current = self._geometric if steady else self._learned
-        self._current.refresh(run)
+        chosen = self._geometric if steady else self._learned
+        if chosen is not self._current:
+            self._current, self._n_refreshes = chosen, 0
+        chosen.refresh(run, self._n_low_tiles if self._n_refreshes % _TREBLE_EVERY else None)
+        self._n_refreshes += 1

@@ -11,12 +11,16 @@ _DEFAULT_UNCERTAINTY_DEG = 10.0
 _MARGIN_DEG = 3.0
 # An extent below this share of the largest is too small to tell a direction from its mirror image.
 _LEAST_EXTENT = 0.15
-# Each grid is a whole number of pairs of tiles.
-_N_CONES = 48
-_RINGS = ((0, 48), (30, 32), (55, 14), (80, 2))
-"""Elevation above the array's plane, and number of azimuths."""
-_SMALL_RINGS = ((0, 32), (33, 20), (60, 12))
 _SMALL_WAVELENGTHS = 2.0
+_LEVEL_COSINE = 0.9
+# Rings of (elevation in degrees, number of azimuths), densest where talkers usually are.
+# Every grid is a whole number of pairs of tiles.
+_SMALL_FLAT = (0, 32), (33, 20), (58, 9), (80, 3)
+_FLAT = (0, 48), (18, 48), (34, 32), (52, 20), (68, 9), (84, 3)
+_SOLID = (0, 48), (15, 40), (-15, 40), (32, 32), (-32, 32), (55, 14), (-55, 14), (80, 2), (-80, 2)
+_UPRIGHT = (0, 32), (32, 32), (46, 26), (58, 19), (69, 12), (79, 6), (90, 1)
+"""Above the array's own plane. Talkers face such an array."""
+_N_CONES = 48
 _PATCH_STEP_DEG = 2.5
 
 
@@ -29,15 +33,13 @@ class Grid:
         self._axes = frame[: max(1, np.sum(extents > _LEAST_EXTENT * extents[0]))]
         if len(self._axes) == 1:
             self.directions = direction(np.linspace(0, 180, _N_CONES)) @ frame
-            return
-        small = 2 * np.linalg.norm(offsets_m, axis=1).max() < _SMALL_WAVELENGTHS * wavelength_m
-        rings = [
-            direction(np.arange(n) * 360 / n, up_deg) for up_deg, n in (_SMALL_RINGS if small else _RINGS)
-        ]
-        if len(self._axes) == 2:
-            self.directions = np.concatenate(rings) @ frame
+        elif len(self._axes) == 3:
+            self.directions = _rings(_SOLID)
+        elif abs(frame[2, 2]) < _LEVEL_COSINE:
+            self.directions = _rings(_UPRIGHT) @ frame
         else:
-            self.directions = np.concatenate(rings + [-ring for ring in rings[1:]])
+            small = 2 * np.linalg.norm(offsets_m, axis=1).max() < _SMALL_WAVELENGTHS * wavelength_m
+            self.directions = _rings(_SMALL_FLAT if small else _FLAT) @ frame
 
     def sector(self, beam: BeamConfig) -> BoolArray:
         """Return which of `directions` count as the target's."""
@@ -75,6 +77,10 @@ def half_width_deg(beam: BeamConfig) -> float:
     """Return how far the sector reaches to either side of the look direction."""
     spread_deg = beam.spread_deg * (1.0 if beam.density == "gaussian" else 0.5)
     return min(_MARGIN_DEG + float(np.hypot(uncertainty_deg(beam), spread_deg)), 180.0)
+
+
+def _rings(rings: tuple[tuple[int, int], ...]) -> RealArray:
+    return np.concatenate([direction(np.arange(n) * 360 / n, elevation_deg) for elevation_deg, n in rings])
 
 
 def _span(half_deg: float) -> RealArray:

@@ -68,7 +68,8 @@ class Geometric(DelayAndSum):
         self._turn_to(len(_TURNS) // 2)
         self._n_refreshes = 0
 
-    def refresh(self, run: Run) -> None:
+    def refresh(self, run: Run, n_tiles: int | None = None) -> None:
+        """Refresh the first `n_tiles` tiles, or all."""
         problem = self._problem
         if self._n_refreshes % self._search_every == 0 and (turn := self._search()) != self._turn:
             self._turn_to(turn)
@@ -78,8 +79,8 @@ class Geometric(DelayAndSum):
                 problem.covariance, problem.restart, *known, problem.gamma, problem.eta, problem.scratch
             )
         self._n_refreshes += 1
-        problem.step(run)
-        self._apply(problem, problem.signal)
+        problem.step(run, n_tiles)
+        self._apply(problem, problem.signal[:n_tiles])
 
     def _turn_to(self, turn: int) -> None:
         problem, context, self._turn = self._problem, self.context, turn

@@ -1,7 +1,5 @@
 """The default tuning for talkers: Algorithm 1 on covariances that were learned in the room."""
 
-from itertools import cycle
-
 from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.learner import Learner
@@ -11,7 +9,7 @@ from rtbf.dsp.engine import Run
 from rtbf.jit import kernel
 from rtbf.solvers.bins import TINY, norm2, trace
 from rtbf.solvers.bins_lanes import conj, lanes, real, row, sqrt
-from rtbf.solvers.bins_layout import Tiled, count_tiles, to_tiles, zeros
+from rtbf.solvers.bins_layout import Tiled, to_tiles, zeros
 
 _RECENT_SHARE = 2.5
 # How much of the target goes into R. The more there is, the nearer the beam stays to the reference
@@ -23,8 +21,6 @@ _LOADING = 1e-4
 _YOUTH_S = 0.034
 """After this much signal, R is loaded with its own trace; that loading falls as 1 / age^2."""
 _ETA = 1e-3
-_TREBLE_WAVE_M, _TREBLE_EVERY = 0.042, 4
-"""Bins above 8 kHz, in air, hold little speech but most of the work, so they sit out some refreshes."""
 
 
 class Learned(DelayAndSum):
@@ -39,17 +35,14 @@ class Learned(DelayAndSum):
         self._problem = Problem(context, beam, zeros(*learner.target.shape))
         super().__init__(context, beam)
         self._problem.weights[...] = to_tiles(self.steering)
-        self._n_tiles = cycle(
-            [None, *[count_tiles(context.bins_down_to(_TREBLE_WAVE_M))] * (_TREBLE_EVERY - 1)]
-        )
 
     @property
     def gap_db(self) -> float | None:
         return self._problem.gap_db
 
-    def refresh(self, run: Run) -> None:
+    def refresh(self, run: Run, n_tiles: int | None = None) -> None:
+        """Refresh the first `n_tiles` tiles, or all."""
         learner, problem, context = self._learner, self._problem, self.context
-        n_tiles = next(self._n_tiles)
         target = learner.target[:n_tiles]
         _pose(
             target,

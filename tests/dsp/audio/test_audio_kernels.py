@@ -5,10 +5,12 @@ import pytest
 import scipy.signal
 import scipy.special
 
+from rtbf.array.model import direction
 from rtbf.config.load import load_config
 from rtbf.dsp.audio import classifier, geometric, learned, learner, steadiness, steered
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance, frobenius_norm
+from rtbf.dsp.audio.directions import Grid
 from rtbf.dsp.audio.stft import Analysis, Synthesis, analysis_window
 from rtbf.dsp.setup import make_setup
 from rtbf.events import Events
@@ -16,13 +18,14 @@ from rtbf.solvers.bins import workspace
 from rtbf.solvers.bins_layout import (
     COMPLEX_SINGLE,
     REAL,
+    WIDTH,
     from_tiles,
     from_triangles,
     to_tiles,
     to_triangles,
     zeros,
 )
-from tests.dsp.audio.sounds import CIRCLE, config_of
+from tests.dsp.audio.sounds import CIRCLE, LINE, config_of
 from tests.solvers.problems import gaussian
 
 N_BINS, N = 40, 6
@@ -244,3 +247,15 @@ def test_the_unrest_of_each_band(rng):
     usual = np.minimum(0.9 * usual + 0.1 * power, steadiness._LOUDEST * fast)
     close(state, [fast, usual, 0.5 * ((fast - usual) / (fast + usual)) ** 2])
     assert share == 0.6
+
+
+@pytest.mark.parametrize(
+    ("positions", "reach_deg"),
+    [(LINE, 3), (CIRCLE, 16), (4 * CIRCLE, 11), (CIRCLE[:, [2, 0, 1]], 11), (np.eye(4, 3) / 10, 20)],
+    ids=["line", "small circle", "large circle", "upright circle", "solid"],
+)
+def test_the_grid_covers_the_sphere_in_whole_pairs_of_tiles(rng, positions, reach_deg):
+    grid = Grid(positions, 0.065)
+    towards = direction(rng.uniform(-180, 180, 500), rng.uniform(-90, 90, 500))
+    assert grid._distances(towards).min(axis=1).max() < np.radians(reach_deg) ** 2
+    assert len(grid.directions) % (2 * WIDTH) == 0
