@@ -13,7 +13,7 @@ from rtbf.config.base import BrokenRule, ConfigPath, Count, Positive, Table
 FEED_ADDRESS = "tcp://127.0.0.1:5555"
 BEAM_ADDRESS = "tcp://127.0.0.1:5556"
 TELEMETRY_ADDRESS = "tcp://127.0.0.1:5557"
-_MAX_IPC_BYTES = 103  # macOS; Linux allows 107.
+MAX_IPC_BYTES = 103  # macOS; Linux allows 107.
 _TCP = re.compile(r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5}|\*)")
 _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 
@@ -46,8 +46,8 @@ def _address(address: str, info: ValidationInfo) -> str:
     if path := ipc_path(address):
         folder: Path = (info.context or {}).get("folder", Path())
         address = f"ipc://{(folder / path).absolute()}"
-    if len(address.encode()) > len("ipc://") + _MAX_IPC_BYTES:
-        raise ValueError(f"must come to a path of at most {_MAX_IPC_BYTES} bytes, but is {address}")
+    if len(address.encode()) > len("ipc://") + MAX_IPC_BYTES:
+        raise ValueError(f"must come to a path of at most {MAX_IPC_BYTES} bytes, but is {address}")
     return address
 
 

@@ -18,7 +18,7 @@ from rtbf.daemon.loop import Loop
 from rtbf.daemon.pipeline import Pipeline, missing_keys
 from rtbf.daemon.preflight import check_outputs
 from rtbf.daemon.telemetry import Telemetry
-from rtbf.errors import ConfigError
+from rtbf.errors import ConfigError, RunError
 from rtbf.events import Events
 from rtbf.sinks.open import open_sink
 from rtbf.sinks.zmq import ZmqSink
@@ -111,18 +111,18 @@ class Service:
             pipeline.settle(source.info)
         elif table is not None and table.kind == "zmq" and table.format == "gnuradio" and not table.pass_tags:
             for key in missing_keys(config):
-                raise ConfigError(f"signal.{key}: is required, because GNU Radio's messages do not state it")
+                rule = "is required, because GNU Radio's messages state it only with source.pass_tags = true"
+                raise ConfigError(f"signal.{key}: {rule}")
         return pipeline
 
     def _open_doors(self, loop: Loop, pipeline: Pipeline) -> None:
         """Open the telemetry, the control socket and the monitor."""
-        config, control = self._config, None
+        config = self._config
         if config.telemetry:
             loop.telemetry = Telemetry(config.telemetry, pipeline, loop.controls, self.events)
             self._closers.append(loop.telemetry.close)
             loop.addresses["telemetry"] = loop.telemetry.address
-        if (table := config.control or ControlConfig()).enabled:
-            control = ControlSocket(table, self._name, loop.controls, self.events)
+        if control := self._open_control(loop.controls):
             self._closers.append(control.close)
             loop.addresses["control"] = control.address
         if config.monitor:
@@ -134,6 +134,18 @@ class Service:
         loop.controls.renew()
         if control is not None:
             control.start()
+
+    def _open_control(self, controls: Controls) -> ControlSocket | None:
+        table = self._config.control or ControlConfig()
+        try:
+            return ControlSocket(table, self._name, controls, self.events) if table.enabled else None
+        except RunError as error:
+            if self._config.control:
+                raise
+            # Nobody asked for it, so the beams matter more.
+            message = f"rtbf ctl cannot reach this daemon: {error}; set control.bind"
+            self.events.count("control_failures", message)
+            return None
 
 
 def _call_at_once(functions: list[Callable[[], None]]) -> None:

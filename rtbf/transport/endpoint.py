@@ -38,7 +38,8 @@ def is_listening(path: Path) -> bool:
         try:
             probe.connect(str(path))
         except OSError as error:
-            return not isinstance(error, ConnectionRefusedError | FileNotFoundError)
+            # Its backlog is full, or it is another user's.
+            return isinstance(error, TimeoutError | BlockingIOError | PermissionError)
         return True
 
 

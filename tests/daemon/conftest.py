@@ -16,6 +16,8 @@ def rig(monkeypatch):
         monkeypatch.delenv("RUNTIME_DIRECTORY", raising=False)
         monkeypatch.delenv("NOTIFY_SOCKET", raising=False)
         monkeypatch.setattr("rtbf.daemon.discovery._SERVICE_FOLDER", Path(folder, "none"))
+        monkeypatch.setattr("rtbf.daemon.discovery._SHARED_FOLDER", Path(folder))
+        monkeypatch.delenv("TMPDIR", raising=False)
         yield rig
 
 

@@ -1,6 +1,7 @@
 """Private by default, and closed to keys that are not listed."""
 
 import contextlib
+import os
 import re
 import stat
 from pathlib import Path
@@ -61,10 +62,9 @@ def test_control_on_an_open_address_needs_keys(address):
 def test_a_folder_that_others_can_enter_is_not_used(rig):
     rig.start(IQ | {"sink": []})
     (rig.folder / "rtbf").chmod(0o777)
-    with pytest.raises(RunError, match="open to other users"):
-        rig.start()
     with pytest.raises(rtbf.ControlError, match="no running daemon"):
         rtbf.Client()
+    assert rig.start().addresses["control"] == rig.address(f"rtbf-{os.getuid()}/daemon.sock")
 
 
 def test_a_second_daemon_takes_over_no_socket_and_deletes_no_file(rig):
