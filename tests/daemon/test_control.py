@@ -62,6 +62,34 @@ def test_steering_does_not_click(rig):
     assert np.abs(np.diff(gain)).max() < 0.05
 
 
+def wandering(config, azimuths_deg):
+    """A source that is at each azimuth for 24 frames. As sound, it comes in bursts."""
+    rng, n_samples = np.random.default_rng(0), 24 * FRAME
+    for sine in np.sin(np.radians(azimuths_deg)):
+        source, *noise = rng.standard_normal((5, n_samples))
+        if config is IQ:
+            yield 9 * source[:, None] * np.exp(1j * np.pi * sine * np.arange(4)) + np.transpose(noise)
+        else:
+            source[: n_samples // 2] = 0
+            cycles = np.outer(np.fft.rfftfreq(n_samples, 1 / 16000), 0.05 * np.arange(4) * sine / 343)
+            yield 0.1 * np.fft.irfft(np.fft.rfft(source)[:, None] * np.exp(2j * np.pi * cycles), axis=0)
+
+
+@pytest.mark.parametrize("config", [IQ, AUDIO], ids=["iq", "audio"])
+@pytest.mark.parametrize("steer", [{"azimuth_deg": 0}, {"elevation_deg": 3}], ids=["back", "up"])
+def test_a_tracking_beam_is_steered_from_where_it_has_got_to(rig, config, steer):
+    samples, feed = np.concatenate(list(wandering(config, np.arange(0, 50, 2)))), rig.feed()
+    beam = {"azimuth_deg": 0, "track": True}
+    daemon = rig.start(config | {"beam": [beam], "sink": [], "covariance": {"memory_samples": 8 * FRAME}})
+    feed.send(samples, size=8192)
+    tracked_deg = daemon.wait_for_input(len(samples))["beams"][0]["azimuth_deg"]
+    assert tracked_deg > 30
+    daemon.client.steer(**steer)
+    (beam,) = daemon.client.status()["beams"]
+    expected = {"azimuth_deg": tracked_deg, "elevation_deg": 0} | steer
+    assert {key: beam[key] for key in expected} == pytest.approx(expected, abs=1)
+
+
 def test_frozen_weights_stay_until_resumed(rig):
     feed, tap, daemon = rig.feed(), rig.tap(), rig.start()
     weights = []
