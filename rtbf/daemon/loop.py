@@ -54,6 +54,7 @@ class Loop:
         self._flush_by: float | None = None
         self._told = ""
         self.controls = Controls(pipeline, events, self._measure, load)
+        pipeline.keep_going = self._keep_going
 
     def run(self) -> None:
         """Process until the source ends or `stop` is set, and then flush."""
@@ -82,6 +83,16 @@ class Loop:
         self._held_up_at = time.monotonic()
         return not self._is_out_of_time()
 
+    def _keep_going(self) -> bool:
+        self._unblock(now := time.monotonic())
+        self._chores(now)
+        return not self._is_out_of_time()
+
+    def _unblock(self, now: float) -> None:
+        if self._held_up_at is not None:
+            self._held_up_at = None
+            self._feed.unblock(now)
+
     def _turn(self) -> None:
         block = self._source.read(0.0)
         now = time.monotonic()
@@ -98,9 +109,7 @@ class Loop:
                 self._timing.latencies_s.append(now - arrived_at)
         elif self._feed.stalls(now):
             self._pipeline.pause()
-        if self._held_up_at is not None:
-            self._held_up_at = None
-            self._feed.unblock(now)
+        self._unblock(now)
         if self._governor is not None:
             fill = self._socket.fill if self._socket else None
             self._pipeline.beamformer.refresh_every = self._governor.update(now, self._timing.load, fill)

@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rtbf.dsp.downconvert import Downconverter
 
 _STAND_IN_RATE_HZ = 16_000.0
+_PIECE_SAMPLES, _PIECE_HOPS = 8192, 16
 
 
 class Pipeline:
@@ -41,6 +42,8 @@ class Pipeline:
         """The index of the next output sample, if no gap comes first. None before any input."""
         self.sample_rate_hz = config.signal.sample_rate_hz
         self.carrier_hz = config.signal.carrier_hz
+        self.keep_going: Callable[[], bool] | None = None
+        """Called now and then within a long block. If it returns False, the rest is counted as lost."""
         self._sinks, self._events, self._recorder = sinks, events, recorder
         self._sequencer = Sequencer(events)
         self._stated: StreamInfo | None = None
@@ -171,8 +174,25 @@ class Pipeline:
                     refresh_every=self._refresh_every,
                 )
                 self._recorder.write(known, ())
-            self.n_processed += len(block.samples)
-            self._beamform(self._downconverter.process(block) if self._downconverter else block)
+            if self.keep_going is None or len(block.samples) <= _PIECE_SAMPLES:
+                self._process(block)
+            else:
+                self._process_in_pieces(block, self.keep_going)
+
+    def _process_in_pieces(self, block: Block, keep_going: Callable[[], bool]) -> None:
+        """One message can hold minutes of sound, and commands and signals cannot wait so long."""
+        hop = self.beamformer.setup.hop_samples
+        step = hop * max(_PIECE_HOPS, _PIECE_SAMPLES // hop)
+        for start in range(0, len(block.samples), step):
+            if start and not keep_going():
+                self._events.lose("shutdown", len(block.samples) - start, "stopping within a long block")
+                return
+            samples = block.samples[start : start + step]
+            self._process(replace(block, index=block.index + start, samples=samples, time_ns=None))
+
+    def _process(self, block: Block) -> None:
+        self.n_processed += len(block.samples)
+        self._beamform(self._downconverter.process(block) if self._downconverter else block)
 
     def _retune(self, carrier_hz: float) -> None:
         if self.config.signal.kind == "audio":

@@ -1,6 +1,7 @@
 """Every queue is bounded, a slow subscriber stalls nothing, and overload costs adaptation before samples."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -14,7 +15,7 @@ from rtbf.daemon.governor import MAX_REFRESH_EVERY, Governor
 from rtbf.dsp import beamformer
 from rtbf.events import Events
 from rtbf.sources.zmq import ZmqSource
-from tests.daemon.harness import FRAME, IQ, faults, message, reference, scene, wait_for
+from tests.daemon.harness import FRAME, IQ, PATIENCE_S, faults, message, reference, scene, wait_for
 
 SAMPLES = scene(64 * FRAME)
 N = len(SAMPLES)
@@ -179,6 +180,27 @@ def test_what_a_stop_leaves_in_the_input_queue_is_counted(rig, monkeypatch):
     daemon.service.stop.set()
     gate.passes.release()
     assert daemon.stop()["samples"] == {"in": 6 * FRAME, "processed": FRAME, "lost": {"shutdown": 5 * FRAME}}
+
+
+def test_a_long_message_holds_up_neither_a_command_nor_a_stop(rig, monkeypatch):
+    monkeypatch.setattr("rtbf.daemon.loop._FLUSH_S", -1.0)
+    samples, gate, piece = scene(1 << 16), Gate(monkeypatch), 8192
+    feed, tap, daemon = rig.feed(), rig.tap(), rig.start()
+    feed.send(samples, size=len(samples))
+    wait_for(lambda: gate.refresh_every)
+    monkeypatch.setattr("rtbf.daemon.controls._PATIENCE_S", PATIENCE_S)
+    with ThreadPoolExecutor() as pool:
+        answer = pool.submit(daemon.client.resume)
+        wait_for(lambda: daemon.service.controls._jobs)
+        gate.passes.release()
+        assert answer.result() == piece
+    wait_for(lambda: len(gate.refresh_every) == 2)
+    daemon.service.stop.set()
+    gate.passes.release()
+    lost = {"shutdown": len(samples) - 2 * piece}
+    assert daemon.stop()["samples"] == {"in": len(samples), "processed": 2 * piece, "lost": lost}
+    gate.passes.release()  # For the reference.
+    np.testing.assert_array_equal(tap.read(2 * piece)[1], reference(IQ, samples[: 2 * piece])[:, 0])
 
 
 def test_a_stop_says_if_a_reader_left_samples_unread(rig):
