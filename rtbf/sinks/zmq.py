@@ -123,7 +123,7 @@ class ZmqSink:
                 return
             if not self._endpoint.socket.poll(_WAIT_MS, zmq.POLLOUT):
                 self._events.count(
-                    "sink_waits", f"waiting for a reader on {self.address}", level=logging.INFO
+                    "sink_waits", f"waiting for a PULL reader on {self.address}", level=logging.INFO
                 )
 
     def _offer(self, frames: list[Any]) -> bool:

@@ -9,11 +9,10 @@ from zmq.utils.monitor import parse_monitor_message
 
 from rtbf.config.sockets import FEED_ADDRESS, ZmqSourceConfig
 from rtbf.events import Events
-from rtbf.transport.endpoint import HANDSHAKE_FAILED, Endpoint
+from rtbf.transport.endpoint import Endpoint
 
-_WATCHED = (
-    zmq.EVENT_HANDSHAKE_SUCCEEDED | HANDSHAKE_FAILED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
-)
+_OPENED = zmq.EVENT_CONNECTED | zmq.EVENT_ACCEPTED
+_WATCHED = _OPENED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
 _MAX_FRAMES = 8
 _QUEUE_MESSAGES = range(4, 1001)
 _RETRY_GRACE_S = 0.5
@@ -31,7 +30,6 @@ class Receiver:
             table if table.bind or table.connect else table.model_copy(update={"connect": FEED_ADDRESS})
         )
         self._events = events
-        self._n_senders = 0
         self._check_due = 0.0
         self._open()
 
@@ -75,6 +73,7 @@ class Receiver:
         self._poller.register(self._socket, zmq.POLLIN)
         self._poller.register(self._endpoint.monitor, zmq.POLLIN)
         self._reopen_due = math.inf
+        self._n_handshakes = self._n_senders = 0
         self._was_connected = False
         self._idle = self._queue_is_new = True
 
@@ -108,11 +107,12 @@ class Receiver:
             elif event == zmq.EVENT_CONNECT_RETRIED:
                 self._reopen_due, self._was_connected = math.inf, False
             else:
-                self._events.count("handshake_failures", f"no handshake on {self.address}; check the keys")
+                self._n_handshakes += 1
 
     def _connected(self) -> None:
         self.n_connections += 1
         self._n_senders += 1
+        self._n_handshakes = max(self._n_handshakes - 1, 0)
         self._was_connected = True
         # A socket that binds has a queue for each sender; one that connects keeps its only queue.
         if self._table.bind and self._idle and self._n_senders == 1:
@@ -120,7 +120,14 @@ class Receiver:
         self._events.count("connects", f"a sender is on {self.address}", level=logging.INFO)
 
     def _disconnected(self) -> None:
-        if self._n_senders:
+        # ZeroMQ does not always report a handshake that failed, as with a socket of the wrong type.
+        if self._n_handshakes:
+            self._n_handshakes -= 1
+            pattern = self._table.pattern
+            needs = f'the pattern "{pattern}" needs a {"PUB" if pattern == "pubsub" else "PUSH"} socket there'
+            message = f"no handshake on {self.address}; {needs}, and any keys must match"
+            self._events.count("handshake_failures", message)
+        elif self._n_senders:
             self._n_senders -= 1
             most = self._table.max_message_bytes
             why = f", or was cut off for a frame of over {most} bytes" if self._table.bind else ""

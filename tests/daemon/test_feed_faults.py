@@ -65,6 +65,22 @@ def test_a_feed_may_start_late_stall_and_go_away(rig, caplog):
     check_output(tap, IQ, SAMPLES, (1000, 1000 + 10 * FRAME), (1000 + 20 * FRAME, 1000 + 30 * FRAME))
 
 
+@pytest.mark.parametrize("binds", [False, True], ids=["connects", "binds"])
+def test_a_sender_of_the_other_pattern_is_named_and_is_no_disconnect(rig, caplog, binds):
+    source = {"kind": "zmq", "pattern": "pushpull", "stall_s": 600}
+    source["bind" if binds else "connect"] = rig.address("in")
+    tap, daemon = rig.tap(), rig.start(IQ | {"source": source})
+    if binds:
+        feed = rig.feed(connect=rig.address("in"))
+        daemon.wait_for(lambda status: "connects" in status["counters"])
+    wrong = rig.feed(zmq.PUB, connect=binds and rig.address("in"))
+    wait_for(lambda: 'the pattern "pushpull" needs a PUSH socket' in caplog.text)
+    wrong.socket.close()
+    (feed if binds else rig.feed()).send(SAMPLES)
+    check_output(tap, IQ, SAMPLES, (0, N))
+    assert faults(daemon.stop()).keys() == {"handshake_failures"}
+
+
 def test_repeats_and_latecomers_are_skipped(rig):
     feed, tap, daemon = rig.feed(), rig.tap(), rig.start()
     for frame in [0, 1, 2, 2, 3, 1, 5, 4, 6, 7]:

@@ -56,12 +56,8 @@ class Monitor:
         )
         self._thread.start()
 
-    @property
-    def alive(self) -> bool:
-        return self._thread.is_alive()
-
     def close(self) -> None:
-        if self.alive:
+        if self._thread.is_alive():
             self._server.shutdown()
         self._thread.join()
         self._server.server_close()
