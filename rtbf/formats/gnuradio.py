@@ -4,7 +4,9 @@ Nothing in them states the sample type, the channel count or whether there is a 
 """
 
 import struct
+from collections import deque
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from rtbf.types import Samples
 
 _MAGIC = b"\xf0\x5f\x01"  # 0x5FF0, then the header's version.
 _INDEX_TAG = b"rtbf_index"
+_EVIDENCE_MESSAGES = 4
 
 Tag = tuple[int, object, object]
 """An item's index, the tag's key and its value."""
@@ -59,6 +62,7 @@ class Decoder:
     """Turns the messages of one stream into blocks of whole snapshots.
 
     An item is `vlen` values, and channels take turns, so a message may end within a snapshot.
+    If `pass_tags` or `vlen` is None, each sender's messages show it.
     A `sample_rate_hz` given here outranks `rx_rate` tags, which pass through resamplers unchanged.
     """
 
@@ -69,19 +73,20 @@ class Decoder:
         *,
         dtype: str = "complex64",
         vlen: int | None = None,
-        pass_tags: bool = False,
+        pass_tags: bool | None = None,
         sample_rate_hz: float | None = None,
     ) -> None:
-        self._n_channels, self._vlen = n_channels, vlen or n_channels
+        self._n_channels = n_channels
         self._events = events
         self._dtype = np.dtype(dtype).newbyteorder("<")
-        self._pass_tags = pass_tags
+        self._given = pass_tags, vlen
         self._rate_hz, self._rate_is_given = sample_rate_hz, sample_rate_hz is not None
         self._carrier_hz: float | None = None
         self._clock: tuple[int, int] | None = None
         """The index and Unix time in nanoseconds of the latest `rx_time` tag."""
         self._next_value = 0
         self._rest: Samples = np.empty(0, self._dtype)
+        self.restart()
 
     def decode(self, frames: Sequence[bytes | memoryview]) -> Block:
         """Return the snapshots that this message completes, maybe none. Raises only `FormatError`."""
@@ -89,12 +94,16 @@ class Decoder:
             raise FormatError(f'GNU Radio sends 1 or 2 frames, not {len(frames)}; is format = "rtbf" meant?')
         data, position = memoryview(frames[-1]), self._next_value
         tags: list[Tag] = []
+        first_item = None
+        if not self._pass_tags and _has_tag_header(data):
+            if self._pass_tags is False:
+                raise FormatError("the message starts with a tag header; set pass_tags = true")
+            self._pass_tags = True
         if self._pass_tags:
             first_item, tags, data = read_tags(data)
-            position = first_item * self._vlen
-            if position > MAX_INDEX:
-                raise FormatError(f"the tag header's index {first_item} is beyond 2^63 values")
-        self._check_size(data)
+        self._check_size(len(data), first_item)
+        if first_item is not None and (position := first_item * self._vlen) > MAX_INDEX:
+            raise FormatError(f"the tag header's index {first_item} is beyond 2^63 values")
         if position < self._next_value:
             self._clock = None
         for tag in tags:
@@ -103,25 +112,38 @@ class Decoder:
         return Block(index, samples, self._rate_hz, self._carrier_hz, self._time_ns(index))
 
     def restart(self) -> None:
-        """Drop a part of a snapshot, because the next message comes from a new sender."""
+        """Drop a part of a snapshot, and what messages have shown: the next comes from a new sender."""
         self._next_value += -self._next_value % self._n_channels
         self._rest = self._rest[:0]
+        self._pass_tags, vlen = self._given
+        self._vlen, self._knows_vlen = vlen or self._n_channels, vlen is not None or self._n_channels == 1
+        self._latest: deque[tuple[int, int]] = deque(maxlen=_EVIDENCE_MESSAGES)
+        """Each message's first item and number of values, while `vlen` is not known."""
 
-    def _check_size(self, data: memoryview) -> None:
-        item_bytes = self._vlen * self._dtype.itemsize
-        # Samples can equal the magic by chance, but hardly also a small count of tags after it.
-        if not self._pass_tags and data[:3] == _MAGIC and data[14:19] == bytes(5):
-            try:
-                has_header = len(read_tags(data)[2]) % item_bytes == 0
-            except FormatError:
-                has_header = False
-            if has_header:
-                raise FormatError("the message starts with a tag header; set pass_tags = true")
-        if len(data) % item_bytes:
+    def _check_size(self, n_bytes: int, first_item: int | None) -> None:
+        n_values, n_odd_bytes = divmod(n_bytes, self._dtype.itemsize)
+        if not self._knows_vlen and n_values and not n_odd_bytes:
+            self._learn_vlen(n_values, first_item)
+        if n_odd_bytes or n_values % self._vlen:
             raise FormatError(
-                f"{len(data)} bytes are not whole items of {self._vlen} {self._dtype.name} values; "
+                f"{n_bytes} bytes are not whole items of {self._vlen} {self._dtype.name} values; "
                 "check vlen, n_channels and dtype"
             )
+
+    def _learn_vlen(self, n_values: int, first_item: int | None) -> None:
+        """An item is taken for a snapshot, until a message splits one or the headers count single values."""
+        if first_item is not None:
+            self._latest.append((first_item, n_values))
+        item_sizes = [n / (b - a) if b > a else 0 for (a, n), (b, _) in pairwise(self._latest)]
+        if self._n_channels in item_sizes:
+            self._knows_vlen = True
+        elif n_values % self._n_channels or item_sizes == [1] * (_EVIDENCE_MESSAGES - 1):
+            self._vlen, self._knows_vlen = 1, True
+            message = (
+                f"the feed seems to interleave {self._n_channels} channels, and is read so; "
+                "set vlen = 1 if it does, and else check n_channels and dtype"
+            )
+            self._events.count("interleaved_feeds", message)
 
     def _snapshots(self, position: int, values: Samples) -> tuple[int, Samples]:
         """Cut `values`, the first of which is value number `position`, at the snapshots' edges."""
@@ -155,6 +177,17 @@ class Decoder:
         if self._clock is None or self._rate_hz is None:
             return None
         return self._clock[1] + round((index - self._clock[0]) * 1e9 / self._rate_hz)
+
+
+def _has_tag_header(data: memoryview) -> bool:
+    # Samples can equal the magic by chance, but hardly also a small count of tags that can be read.
+    if data[:3] != _MAGIC or data[14:19] != bytes(5):
+        return False
+    try:
+        read_tags(data)
+    except FormatError:
+        return False
+    return True
 
 
 def _is_frequency(hz: float) -> bool:

@@ -127,6 +127,6 @@ def make_decoder(table: ZmqSourceConfig, expected: StreamInfo, events: Events) -
         events,
         dtype=table.dtype or ("float32" if expected.kind == "audio" else "complex64"),
         vlen=table.vlen,
-        pass_tags=table.pass_tags,
+        pass_tags=table.pass_tags if table.given("pass_tags") else None,
         sample_rate_hz=expected.sample_rate_hz,
     )

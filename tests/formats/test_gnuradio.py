@@ -44,8 +44,9 @@ def tagged(value):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CAPTURES.glob("*.zmqcap")))
-def test_every_capture_gives_the_ramp(name):
-    blocks = list(map(decoder(name).decode, capture(name)))
+@pytest.mark.parametrize("options", [{}, {"vlen": None, "pass_tags": None}], ids=["told", "untold"])
+def test_every_capture_gives_the_ramp(name, options):
+    blocks = list(map(decoder(name, **options).decode, capture(name)))
     np.testing.assert_array_equal(np.concatenate([block.samples for block in blocks]), RAMP)
     assert [block.index for block in blocks] == [0] + [block.end for block in blocks[:-1]]
 
@@ -57,6 +58,25 @@ def test_a_radio_states_its_rate_carrier_and_time_and_an_overflow_counts_once(na
     assert (first.sample_rate_hz, first.carrier_hz, first.time_ns) == (1e6, 915e6, 1_700_000_000_250_000_000)
     assert last.time_ns == 1_700_000_000_260_000_000 + 8_000
     assert events.counts == {"radio_overflows": 1}
+
+
+def test_each_sender_shows_its_own_settings():
+    events = Events()
+    untold = gnuradio.Decoder(4, events)
+    for name in "pub_tags_none", "pub_interleave_split", "pub_key", "pub_tags_none":
+        untold.restart()
+        np.testing.assert_array_equal(np.concatenate([untold.decode(m).samples for m in capture(name)]), RAMP)
+    assert events.counts == {"interleaved_feeds": 1}
+    # This sender has shown that it has tags, and that an item is a snapshot.
+    for frame in RAMP.tobytes(), header(64) + bytes(8):
+        with pytest.raises(FormatError):
+            untold.decode([frame])
+
+
+def test_headers_that_count_single_values_show_an_interleaved_feed():
+    decode = gnuradio.Decoder(4, Events()).decode
+    blocks = [decode([header(4 * i) + RAMP[i : i + 8].tobytes()]) for i in range(0, 64, 8)]
+    assert [block.index for block in blocks[3:]] == [24, 32, 40, 48, 56]
 
 
 def test_a_configured_rate_outranks_a_tag():
