@@ -8,6 +8,7 @@ import json
 import logging
 import math
 import time
+from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 
 from rtbf.config.load import parse_table
 from rtbf.config.sockets import BEAM_ADDRESS, SampleType, ZmqSourceConfig
-from rtbf.daemon.sequence import Sequencer
+from rtbf.daemon.sequence import Sequencer, Step
 from rtbf.errors import FormatError, InputError, RunError
 from rtbf.events import Events
 from rtbf.formats import native
@@ -60,9 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("for GNU Radio, whose messages do not describe themselves").add_argument
     add("--format", choices=("rtbf", "gnuradio"))
     add("--n-channels", type=int, metavar="N", help="by default, --vlen or 1")
-    add("--vlen", type=int, metavar="N", help="by default, the number of channels")
+    add("--vlen", type=int, metavar="N", help="by default, the number of channels or 1")
     add("--dtype", choices=get_args(SampleType), help="by default complex64")
-    add("--pass-tags", action="store_true", default=None)
+    add("--pass-tags", action="store_true", default=None, help="by default, as the messages show")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -84,7 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
         end, report_due = math.inf, time.monotonic() + _REPORT_S
         while (now := time.monotonic()) < end:
             if (frames := receiver.receive(_WAIT_S)) is not None:
-                listener.take(frames)
+                listener.take(frames, receiver.n_connections)
                 end = min(end, time.monotonic() + arguments.duration)
             if now >= report_due:
                 report_due = now + _REPORT_S
@@ -133,11 +134,15 @@ class _Listener:
         self._path, self._rate_hz, self._events = path, rate_hz, events
         self._prefix = table.topic.encode()
         self._decoder = make_decoder(table, StreamInfo(None, table.vlen or 1, rate_hz), events)
+        self._n_connections = 0
         self._topics: dict[str, _Topic] = {}
         self._writer: Sink | None = None
         self._recorded: tuple[str, int, np.dtype[np.generic]] | None = None
 
-    def take(self, frames: list[memoryview]) -> None:
+    def take(self, frames: list[memoryview], n_connections: int) -> None:
+        if self._decoder is not None and n_connections != self._n_connections:
+            self._n_connections = n_connections
+            self._decoder.restart()
         topic = bytes(frames[0][:255]) if len(frames) > 1 else b""
         if not topic.startswith(self._prefix):
             return
@@ -159,8 +164,14 @@ class _Listener:
                 print(f"{name:<12} {line}", flush=True)
 
     def close(self) -> None:
-        if self._writer is not None:
-            self._writer.close()
+        try:
+            for name, topic in self._topics.items():
+                self._keep(name, topic.sequencer.finish())
+        finally:
+            if self._writer is not None:
+                self._writer.close()
+        if self._path is not None and self._writer is None:
+            _LOG.warning("no stream of samples came, so %s was not written", self._path)
         self.report()
 
     def _take_block(self, name: str, block: Block) -> None:
@@ -172,9 +183,12 @@ class _Listener:
         topic.add(block)
         # Weights are not a stream of samples: their index only says from when they hold.
         if not name.startswith("weights/") or name.count("/") < 2:
-            for placed, _ in topic.sequencer.push(block):
-                if self._path is not None:
-                    self._record(self._path, name, placed)
+            self._keep(name, topic.sequencer.push(block))
+
+    def _keep(self, name: str, steps: Iterable[Step]) -> None:
+        for block, _ in steps:
+            if self._path is not None:
+                self._record(self._path, name, block)
 
     def _record(self, path: Path, name: str, block: Block) -> None:
         block = replace(block, sample_rate_hz=block.sample_rate_hz or self._rate_hz)

@@ -63,6 +63,16 @@ def test_one_topic_is_recorded_with_its_gaps(rig, listen):
     np.testing.assert_array_equal(np.load(rig.folder / "feed.npy"), expected)
 
 
+def test_the_samples_just_after_a_restart_are_recorded(rig, listen):
+    assert listen([message(0, SAMPLES[:900]), message(0, SAMPLES[900:])], "-o", rig.folder / "a.npy")[0] == 0
+    np.testing.assert_array_equal(np.load(rig.folder / "a.npy"), SAMPLES)
+
+
+def test_a_recording_of_nothing_is_reported(rig, listen, caplog):
+    assert listen([[b"weights/main/", *message(0, SAMPLES)[1:]]], "-o", rig.folder / "a.npy")[0] == 0
+    assert "a.npy was not written" in caplog.text
+
+
 def test_a_gnu_radio_feed_is_recorded(rig, listen):
     messages = [[part.tobytes()] for part in np.array_split(SAMPLES.ravel(), 7)]
     words = ["--format", "gnuradio", "--n-channels", 4, "--vlen", 1, "-o", rig.folder / "feed.npy"]
