@@ -15,6 +15,7 @@ from rtbf.daemon.service import Service
 _LOG = logging.getLogger("rtbf")
 _POLL_S = 0.05
 _STOP_S = 1.5
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Supervisor:
 
     def run(self) -> Outcome:
         """Run the service until it ends, a signal ends it or one of its threads dies."""
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        for number in _SIGNALS:
             signal.signal(number, self._on_signal)
         threading.excepthook = self._on_death
         service, worker = (
@@ -58,6 +59,9 @@ class Supervisor:
             if worker.is_alive():
                 message = "an output or the loop is stuck, so the last samples may be missing"
                 service.events.count("forced_stops", message)
+        # Python drops its handlers as it exits, and a second signal would then replace the exit code.
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
         self._summarise()
         return Outcome(service.error or next(iter(self._errors), None), closed=not worker.is_alive())
 

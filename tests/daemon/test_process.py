@@ -13,7 +13,7 @@ import zmq
 from rtbf.cli import run
 from rtbf.config.load import load_config
 from tests.conftest import ROOT
-from tests.daemon.harness import AUDIO, FRAME, IQ, faults, reference, scene
+from tests.daemon.harness import AUDIO, FRAME, IQ, faults, reference, scene, wait_for
 
 SAMPLES = scene(20 * FRAME + 100)
 N = len(SAMPLES)
@@ -114,7 +114,9 @@ def test_a_signal_flushes_and_closes(rig, number):
     feed, tap, daemon = rig.feed(), rig.tap(), rig.spawn(rig.write_config(), prelude=REPORT_BLAS, env=blas)
     feed.send(SAMPLES)
     daemon.wait_for_input(N)
-    assert daemon.stop(number) == 0
+    # As an impatient user would, until the process is gone.
+    wait_for(lambda: daemon.process.send_signal(number) or daemon.process.poll() is not None)
+    assert daemon.process.returncode == 0
     np.testing.assert_array_equal(tap.read(N)[1], reference(IQ, SAMPLES)[:, 0])
     stopped = daemon.logged("stopped")
     assert (stopped["samples"], faults(stopped)) == ({"in": N, "processed": N, "lost": {}}, {})
