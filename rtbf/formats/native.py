@@ -1,5 +1,6 @@
 """rtbf's wire format, version 1: a topic, a JSON header and the samples, one frame each."""
 
+import functools
 import json
 import reprlib
 from collections.abc import Sequence
@@ -24,11 +25,20 @@ _MAX_STREAM_ID = 256
 def encode(topic: bytes, block: Block) -> list[Any]:
     """Return the frames of one message. The last shares memory with `block.samples` where it can."""
     samples = np.ascontiguousarray(block.samples, block.samples.dtype.newbyteorder("<"))
-    header = {"v": VERSION, "index": block.index, "dtype": _NAMES[samples.dtype], "shape": samples.shape}
-    for key in ("sample_rate_hz", "carrier_hz", "time_ns", "stream"):
-        if (value := getattr(block, key)) is not None:
-            header[key] = value
-    return [topic, json.dumps(header).encode(), samples]
+    rest = _steady_keys(samples.dtype, block.sample_rate_hz, block.carrier_hz, block.stream)
+    if block.time_ns is not None:
+        rest = b'"time_ns": %d, %b' % (block.time_ns, rest)
+    header = b'{"v": %d, "index": %d, "shape": [%d, %d], %b' % (VERSION, block.index, *samples.shape, rest)
+    return [topic, header, samples]
+
+
+@functools.lru_cache(16)
+def _steady_keys(
+    dtype: np.dtype[Any], rate_hz: float | None, carrier_hz: float | None, stream: str | None
+) -> bytes:
+    """Return the end of a header, which seldom changes and is the slowest part to write."""
+    keys = {"dtype": _NAMES[dtype], "sample_rate_hz": rate_hz, "carrier_hz": carrier_hz, "stream": stream}
+    return json.dumps({key: value for key, value in keys.items() if value is not None}).encode()[1:]
 
 
 def decode(frames: Sequence[bytes | memoryview]) -> Block:

@@ -44,19 +44,16 @@ class Receiver:
             self._check_due = now + _LINK_CHECK_S
             self._follow_link()
         if timeout_s <= 0:
-            return self._take()
-        deadline = now + timeout_s
-        while now < deadline:
-            ready = dict(self._poller.poll(math.ceil(1000 * min(deadline - now, _LINK_CHECK_S))))
-            if self._endpoint.monitor in ready:
-                self._follow_link()
-            if self._socket in ready:
-                return self._take()
-            now = time.monotonic()
+            return self._take(_DONTWAIT)
+        # A receive that waits makes a third of the system calls that a poll does.
+        if timeout_s != self._timeout_s:
+            self._timeout_s, self._socket.rcvtimeo = timeout_s, math.ceil(1000 * timeout_s)
+        if (frames := self._take(0)) is None:
             self._idle = True
-            if now >= self._reopen_due:
+            self._follow_link()
+            if time.monotonic() >= self._reopen_due:
                 self._reopen()
-        return None
+        return frames
 
     def close(self) -> None:
         self._endpoint.close()
@@ -69,17 +66,15 @@ class Receiver:
         self._socket = self._endpoint.socket
         if socket_type == zmq.SUB:
             self._socket.subscribe(table.topic)
-        self._poller = zmq.Poller()
-        self._poller.register(self._socket, zmq.POLLIN)
-        self._poller.register(self._endpoint.monitor, zmq.POLLIN)
+        self._timeout_s = 0.0
         self._reopen_due = math.inf
         self._n_handshakes = self._n_senders = 0
         self._was_connected = False
         self._idle = self._queue_is_new = True
 
-    def _take(self) -> list[memoryview] | None:
+    def _take(self, flags: int) -> list[memoryview] | None:
         try:
-            frame = self._socket.recv(_DONTWAIT, False)
+            frame = self._socket.recv(flags, False)
         except zmq.Again:
             return None
         frames = [frame.buffer]
@@ -87,7 +82,10 @@ class Receiver:
             frame = self._socket.recv(_DONTWAIT, False)
             if len(frames) < _MAX_FRAMES:
                 frames.append(frame.buffer)
-        self._idle = False
+        if self._idle:
+            # This may be the first message of a new sender.
+            self._follow_link()
+            self._idle = False
         if self._queue_is_new:
             # ZeroMQ counts its queue in messages, so the first one's size turns bytes into a count.
             # Lowering the count on a queue that is further along can stop it for good.
