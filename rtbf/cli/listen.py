@@ -140,9 +140,12 @@ class _Listener:
         self._recorded: tuple[str, int, np.dtype[np.generic]] | None = None
 
     def take(self, frames: list[memoryview], n_connections: int) -> None:
-        if self._decoder is not None and n_connections != self._n_connections:
+        if n_connections != self._n_connections:
             self._n_connections = n_connections
-            self._decoder.restart()
+            for known in self._topics.values():
+                known.sequencer.reconnected()
+            if self._decoder is not None:
+                self._decoder.restart()
         topic = bytes(frames[0][:255]) if len(frames) > 1 else b""
         if not topic.startswith(self._prefix):
             return

@@ -45,6 +45,7 @@ class Loop:
         if self._socket is not None:
             message = "the input queue is full, so its oldest samples are dropped"
             self._socket.on_drop = lambda block: pipeline.reject(block, "overload", message)
+            self._socket.on_reconnect = pipeline.reconnected
         self._governor = None if source.lossless else Governor(events)
         self._notifier = Notifier(events)
         self._started_at = self._tick_due = time.monotonic()

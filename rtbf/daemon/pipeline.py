@@ -89,6 +89,10 @@ class Pipeline:
         """Count the source's next block as lost instead."""
         self._sequencer.reject(block, cause, message)
 
+    def reconnected(self) -> None:
+        """Say that the next block is the first of a new connection."""
+        self._sequencer.reconnected()
+
     def pause(self) -> None:
         """Say that a live feed has gone quiet. Unlike `finish`, this leaves the frames as they are."""
         self._take(self._sequencer.pause())

@@ -22,7 +22,8 @@ class Sequencer:
 
     A block from the past is a repeat, a latecomer, or the first of a sender that has restarted
     without saying so. Only what follows it can tell, so such blocks are held while they follow
-    one another. If eight do, it is a restart, and they are all processed.
+    one another. If eight do, it is a restart, and they are all processed. A new connection
+    settles it at once, because ZeroMQ sends nothing twice.
     """
 
     def __init__(self, events: Events) -> None:
@@ -30,15 +31,20 @@ class Sequencer:
         self._stream: str | None = None
         self._expected: int | None = None
         self._n_excused = 0
+        self._is_reconnected = False
         self._held: list[Block] = []
         self._seen: deque[tuple[int, bytes]] = deque(maxlen=_REMEMBERED)
         self._gaps: deque[range] = deque(maxlen=_REMEMBERED)
 
     def push(self, block: Block) -> Iterator[Step]:
         """Yield what is now to be processed. `block` has at least one sample."""
+        is_reconnected, self._is_reconnected = self._is_reconnected, False
         if block.stream is not None and self._stream not in (None, block.stream):
             yield from self.finish()
             yield from self._restart([block], "its stream id changed")
+        elif is_reconnected and block.stream is None and block.index < (self._expected or 0):
+            yield from self.finish()
+            yield from self._restart([block], "a new sender's index went back")
         elif self._held and block.index == self._held[-1].end and self._is_new_run(block):
             self._held.append(block)
             n_bytes = sum(held.samples.nbytes for held in self._held)
@@ -54,6 +60,10 @@ class Sequencer:
         self._events.lose(cause, len(block.samples), message)
         if self._expected is not None and block.index >= self._expected:
             self._n_excused += len(block.samples)
+
+    def reconnected(self) -> None:
+        """The next block is the first of a new connection."""
+        self._is_reconnected = True
 
     def pause(self) -> Iterator[Step]:
         """The feed has gone quiet, so do not keep new samples waiting for more evidence."""

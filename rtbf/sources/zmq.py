@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from rtbf.config.sockets import ZmqSourceConfig
@@ -33,13 +33,16 @@ class ZmqSource:
         """When the block last read was taken from the socket, by `time.monotonic`."""
         self.on_drop: Callable[[Block], None] = lambda block: None
         """Is given each block that is dropped under overload."""
+        self.on_reconnect: Callable[[], None] = lambda: None
+        """Is called just before the first block of a connection is handed out."""
         self._table, self._events = table, events
         self._topic = table.topic.encode()
         self._decoder = make_decoder(table, expected or StreamInfo(), events)
-        self._queue: deque[tuple[float, Block]] = deque()
+        self._queue: deque[tuple[float, Block, int]] = deque()
+        """Each block with when it came, and on which connection."""
         self._n_bytes = 0
         self._collect_due = 0.0
-        self._n_connections = 0
+        self._connection = self._decoded_connection = 0
         self._after_malformed = False
         self._receiver = Receiver(table, events)
 
@@ -62,10 +65,11 @@ class ZmqSource:
             self._collect_due = time.monotonic() + _COLLECT_EVERY_S
         return self._pop() if self._queue else None
 
-    def drain(self) -> list[Block]:
-        """Return, without waiting, the blocks that have arrived and have not been read."""
+    def drain(self) -> Iterator[Block]:
+        """Yield, without waiting, the blocks that have arrived and have not been read."""
         self._collect()
-        return [self._pop() for _ in range(len(self._queue))]
+        while self._queue:
+            yield self._pop()
 
     def close(self) -> None:
         self._receiver.close()
@@ -89,14 +93,14 @@ class ZmqSource:
         if len(block.samples):
             if self._after_malformed:
                 block, self._after_malformed = replace(block, gap_cause="malformed"), False
-            self._queue.append((time.monotonic(), block))
+            self._queue.append((time.monotonic(), block, self._receiver.n_connections))
             self._n_bytes += block.samples.nbytes + _BLOCK_OVERHEAD_BYTES
 
     def _decode(self, frames: list[memoryview]) -> Block:
         if self._decoder is None:
             return native.decode(frames)
-        if self._n_connections != self._receiver.n_connections:
-            self._n_connections = self._receiver.n_connections
+        if self._decoded_connection != self._receiver.n_connections:
+            self._decoded_connection = self._receiver.n_connections
             self._decoder.restart()
         return self._decoder.decode(frames)
 
@@ -106,11 +110,14 @@ class ZmqSource:
         # One long gap costs less than many short ones. The newest block stays, to show the gap's end.
         while len(self._queue) > 1 and self.fill > 0.5:
             self.on_drop(self._pop())
-        arrived_at, block = self._queue[0]
-        self._queue[0] = arrived_at, replace(block, gap_cause="overload")
+        arrived_at, block, connection = self._queue[0]
+        self._queue[0] = arrived_at, replace(block, gap_cause="overload"), connection
 
     def _pop(self) -> Block:
-        self.arrived_at, block = self._queue.popleft()
+        self.arrived_at, block, connection = self._queue.popleft()
+        if connection != self._connection:
+            self._connection = connection
+            self.on_reconnect()
         self._n_bytes -= block.samples.nbytes + _BLOCK_OVERHEAD_BYTES
         return block
 

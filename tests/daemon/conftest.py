@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from rtbf.cli.main import main
-from tests.daemon.harness import Rig
+from tests.daemon.harness import PATIENCE_S, Rig
 
 
 @pytest.fixture
@@ -18,6 +18,9 @@ def rig(monkeypatch):
         monkeypatch.setattr("rtbf.daemon.discovery._SERVICE_FOLDER", Path(folder, "none"))
         monkeypatch.setattr("rtbf.daemon.discovery._SHARED_FOLDER", Path(folder))
         monkeypatch.delenv("TMPDIR", raising=False)
+        # On a busy machine, a loop in this process would be taken for stuck, and give a stale status.
+        for name in "_PATIENCE_S", "_STATUS_PATIENCE_S":
+            monkeypatch.setattr(f"rtbf.daemon.controls.{name}", PATIENCE_S)
         yield rig
 
 

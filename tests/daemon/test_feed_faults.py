@@ -106,6 +106,18 @@ def test_a_restart_loses_nothing_and_shows_in_the_output(rig, ids):
     assert len({header["stream"] for _, header, _ in tap.messages}) == 2
 
 
+def test_a_new_sender_of_the_very_same_samples_is_a_restart(rig):
+    tap, daemon = rig.tap(), rig.start()
+    for run in 1, 2:
+        feed = rig.feed()
+        feed.send(SAMPLES, 2 * FRAME, 5 * FRAME)
+        tap.read(run * 3 * FRAME)
+        feed.socket.close()
+        daemon.wait_for(lambda status, run=run: status["counters"].get("disconnects") == run)
+    assert faults(daemon.stop()) == {"feed_restarts": 1, "disconnects": 2}
+    check_output(tap, IQ, SAMPLES, *2 * [(2 * FRAME, 5 * FRAME)])
+
+
 def test_an_oversized_frame_costs_only_a_reconnection(rig, caplog):
     source = {"pattern": "pubsub", "max_message_bytes": 1 << 14, "queue_s": 600}
     feed, tap, daemon = rig.feed(zmq.XPUB), rig.tap(), rig.start(source=source)

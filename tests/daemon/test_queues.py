@@ -15,7 +15,7 @@ from rtbf.daemon.governor import MAX_REFRESH_EVERY, Governor
 from rtbf.dsp import beamformer
 from rtbf.events import Events
 from rtbf.sources.zmq import ZmqSource
-from tests.daemon.harness import FRAME, IQ, PATIENCE_S, faults, message, reference, scene, wait_for
+from tests.daemon.harness import FRAME, IQ, faults, message, reference, scene, wait_for
 
 SAMPLES = scene(64 * FRAME)
 N = len(SAMPLES)
@@ -188,7 +188,6 @@ def test_a_long_message_holds_up_neither_a_command_nor_a_stop(rig, monkeypatch):
     feed, tap, daemon = rig.feed(), rig.tap(), rig.start()
     feed.send(samples, size=len(samples))
     wait_for(lambda: gate.refresh_every)
-    monkeypatch.setattr("rtbf.daemon.controls._PATIENCE_S", PATIENCE_S)
     with ThreadPoolExecutor() as pool:
         answer = pool.submit(daemon.client.resume)
         wait_for(lambda: daemon.service.controls._jobs)
