@@ -1,5 +1,6 @@
 """Learns, for one beam, the covariance of its target in the room and that of everything else."""
 
+import logging
 from typing import NamedTuple
 
 from rtbf.dsp.audio.classifier import Classifier
@@ -145,6 +146,9 @@ class Learner:
         elif loudness < _FAINT:
             self._faint_s += self._context.hop_s * presence
         if self._faint_s > _FAINT_S:
+            name = self._sector.aim.name
+            message = f'the input\'s level fell, so beam "{name}" measures it anew'
+            self._context.events.count("level_drops", message, subject=name, level=logging.INFO)
             self._level[...] = self._level_mass = self._faint_s = 0.0
 
 

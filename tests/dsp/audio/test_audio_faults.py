@@ -62,6 +62,14 @@ def test_the_default_beam_recovers_quickly(source, start, length, factor):
     assert db((out - sound)[LAST]) < -13
 
 
+@pytest.mark.parametrize(("factor", "n_drops"), [(1, 0), (1e-3, 1)])
+def test_a_fall_in_gain_is_counted(factor, n_drops):
+    samples, beamformer = scene(6)[1], make()
+    samples[2 * RATE :] *= factor
+    beamformer.process(samples)
+    assert beamformer.events.counts.get("level_drops", 0) == n_drops
+
+
 @pytest.mark.parametrize("source", [talker, rushing])
 @pytest.mark.parametrize("dead", [[0], [3], [0, 1, 5]], ids=str)
 def test_dead_sensors_are_left_out_and_taken_back(dead, source):
