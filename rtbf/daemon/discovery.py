@@ -60,7 +60,7 @@ def _candidates() -> Iterator[Path]:
         yield Path(given_by_systemd.split(":")[0]).absolute()
     if session := os.environ.get("XDG_RUNTIME_DIR"):
         yield Path(session, "rtbf").absolute()
-    for shared in filter(None, (os.environ.get("TMPDIR"), _SHARED_FOLDER)):
+    for shared in filter(None, (os.environ.get("TMPDIR"), str(_SHARED_FOLDER))):
         yield Path(shared, f"rtbf-{os.getuid()}").absolute()
 
 

@@ -76,10 +76,10 @@ class Decoder:
         pass_tags: bool | None = None,
         sample_rate_hz: float | None = None,
     ) -> None:
-        self._n_channels = n_channels
+        self._n_channels = self._vlen = n_channels
         self._events = events
         self._dtype = np.dtype(dtype).newbyteorder("<")
-        self._given = pass_tags, vlen
+        self._pass_tags, self._given = pass_tags, (pass_tags, vlen)
         self._rate_hz, self._rate_is_given = sample_rate_hz, sample_rate_hz is not None
         self._carrier_hz: float | None = None
         self._clock: tuple[int, int] | None = None

@@ -28,7 +28,8 @@ def encode(topic: bytes, block: Block) -> list[Any]:
     rest = _steady_keys(samples.dtype, block.sample_rate_hz, block.carrier_hz, block.stream)
     if block.time_ns is not None:
         rest = b'"time_ns": %d, %b' % (block.time_ns, rest)
-    header = b'{"v": %d, "index": %d, "shape": [%d, %d], %b' % (VERSION, block.index, *samples.shape, rest)
+    n_rows, n_columns = samples.shape
+    header = b'{"v": %d, "index": %d, "shape": [%d, %d], %b' % (VERSION, block.index, n_rows, n_columns, rest)
     return [topic, header, samples]
 
 

@@ -30,7 +30,8 @@ class Receiver:
             table if table.bind or table.connect else table.model_copy(update={"connect": FEED_ADDRESS})
         )
         self._events = events
-        self._check_due = 0.0
+        self._check_due = self._timeout_s = 0.0
+        self._reopen_due = math.inf
         self._open()
 
     @property
@@ -66,8 +67,7 @@ class Receiver:
         self._socket = self._endpoint.socket
         if socket_type == zmq.SUB:
             self._socket.subscribe(table.topic)
-        self._timeout_s = 0.0
-        self._reopen_due = math.inf
+        self._timeout_s, self._reopen_due = 0.0, math.inf
         self._n_handshakes = self._n_senders = 0
         self._was_connected = False
         self._idle = self._queue_is_new = True
