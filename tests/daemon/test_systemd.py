@@ -34,6 +34,7 @@ def heard_until(manager, last):
 
 def test_the_watchdog_is_fed_by_the_loop_alone(rig, manager, monkeypatch):
     monkeypatch.setenv("WATCHDOG_USEC", "1000")
+    monkeypatch.setattr("rtbf.daemon.controls._STATUS_PATIENCE_S", 0.1)
     stuck, released = threading.Event(), threading.Event()
     monkeypatch.setattr(Pipeline, "push", lambda *_: (stuck.set(), released.wait(PATIENCE_S)))
     feed, daemon = rig.feed(), rig.start()
