@@ -12,9 +12,9 @@ import numba.extending
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
-# Enough freedom to vectorise sums, but without `nnan` and `ninf`, which would let the compiler
-# delete our checks for non-finite values.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+# No fastmath. numba optimises a kernel again inside each caller, and a process runs whichever copy it
+# loaded first, so any freedom in rounding would make the output depend on the state of the cache.
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
 @functools.cache
