@@ -58,6 +58,10 @@ class Beamformer:
         hop = self.setup.hop_samples
         n_ready = (self._n_pending + len(samples)) // hop * hop
         out = np.empty((n_ready, len(self.setup.beams)), self._dtype)
+        if len(samples) == hop and not (self._n_pending or self._n_to_skip):
+            # The usual case, in which the bookkeeping below would cost as much as a short frame's step.
+            self._process_hop(samples[:], out, hop, adapt)
+            return out
         for i, (samples_of_hop, adapts) in enumerate(self._hops(samples, adapt)):
             self._process_hop(samples_of_hop, out[i * hop : (i + 1) * hop], hop, adapts)
         self._n_owed += len(samples)

@@ -157,9 +157,9 @@ class GapFiller:
             n_channels, rate_hz = block.samples.shape[1], self._info.sample_rate_hz or block.sample_rate_hz
             n_zeros = min(n_missing, _MAX_FILL_BYTES // (8 * n_channels), int(_MAX_FILL_S * (rate_hz or 1e9)))
             what = f"a gap of {n_missing} samples in {self._path.name}"
-            self._events.count(
-                "zero_filled_samples", f"{what} is filled with zeros; SigMF marks gaps", n_zeros
-            )
+            if n_zeros:
+                message = f"{what} is filled with zeros; SigMF marks gaps"
+                self._events.count("zero_filled_samples", message, n_zeros)
             if n_zeros < n_missing:
                 self._events.count(
                     "shortened_gaps", f"{what} is shortened to {n_zeros}, so later ones come early"
