@@ -147,9 +147,9 @@ def growth():
 def threads():
     heading("Default tuning", "one thread, µs", "two, µs", "times as fast")
     jobs = {
-        "IQ, 128 sensors, 8 beams": (iq_blocks(128, 4096, 32), partial(iq_beamformer, 128, 4096, "auto", 8)),
-        "Audio, 32 microphones": (audio_blocks(32, 32), partial(audio_beamformer, 32, "auto", 1)),
-        "Audio, 16 microphones, 8 beams": (audio_blocks(16, 32), partial(audio_beamformer, 16, "auto", 8)),
+        "IQ, 128 sensors, 4 beams": (iq_blocks(128, 4096, 32), partial(iq_beamformer, 128, 4096, "auto", 4)),
+        "Audio, 64 microphones": (audio_blocks(64, 16), partial(audio_beamformer, 64, "auto", 1)),
+        "Audio, 24 microphones, 4 beams": (audio_blocks(24, 32), partial(audio_beamformer, 24, "auto", 4)),
     }
     for name, (blocks, make) in jobs.items():
         one, two = map(float, frame_microseconds(blocks, make(threads=1), make(threads=2)))

@@ -23,6 +23,8 @@ from rtbf.solvers.bins_layout import from_tiles, get, to_matrix
 from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
 _SPECTRUM_BINS = 24
+_LEAST_WORK_A_BEAM = 1_000_000
+"""With fewer multiply-adds than this, beams on several threads mostly wait for each other."""
 
 
 class AudioEngine:
@@ -32,6 +34,7 @@ class AudioEngine:
         self.refresh_every = 1
         self._run = run
         n_sensors = setup.array.n_sensors
+        self._run_beams = run if setup.n_bins * n_sensors**3 >= _LEAST_WORK_A_BEAM else run_in_turn
         analysis = Analysis(setup.frame_samples, n_sensors)
         self._context = Context(setup, events, np.ones(n_sensors, bool), analysis, Covariance(setup))
         self._beams: list[Beam] = []
@@ -80,7 +83,7 @@ class AudioEngine:
             self._beams[0].process(out, 0, learn, refresh, self._run)
         else:
             beams = enumerate(self._beams)
-            self._run([partial(beam.process, out, i, learn, refresh, run_in_turn) for i, beam in beams])
+            self._run_beams([partial(beam.process, out, i, learn, refresh, run_in_turn) for i, beam in beams])
 
     def restart_framing(self) -> None:
         self._context.analysis.restart()

@@ -25,7 +25,7 @@ _STEPS_A_CERTIFICATE = 32
 _CERTIFICATES_REPORTED = 16
 _TRAP_DB = 1.0
 # Below this many multiply-adds, handing work to another thread costs more than it saves.
-_LEAST_WORK_A_THREAD = 300_000
+_LEAST_WORK_A_THREAD = 25_000_000
 
 
 class Problem:

@@ -21,7 +21,7 @@ from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
 _ASSUMED_RATE_HZ = 1e6
 """Paces scene fits and constrained beams where the sample rate is unknown."""
-_FEWEST_SENSORS_FOR_THREADS = 48
+_FEWEST_SENSORS_FOR_THREADS = 64
 """With fewer, a beam's step takes less time than waking a thread for it."""
 
 _Outlook: TypeAlias = tuple[float, float | None, bool]
@@ -44,7 +44,7 @@ class IqEngine:
         self.refresh_every = 1
         self._setup, self._events, self._run = setup, events, run
         n_sensors = setup.array.n_sensors
-        self._window = make_window(setup, events)
+        self._window = make_window(setup, events, run)
         self._active = np.ones(n_sensors, bool)
         self._weights = self._applied = np.zeros((0, n_sensors), complex)
         self._n_frames_waiting = self._n_samples_waiting = 0
@@ -147,7 +147,8 @@ class IqEngine:
                 beam.refresh(covariance, elapsed_s, n_windows)
 
     def _forget(self) -> None:
-        self._window, self._window_covers = make_window(self._setup, self._events), self._active
+        self._window = make_window(self._setup, self._events, self._run)
+        self._window_covers = self._active
 
     def _replan(self, keep_aim: bool) -> None:
         """Build every beam anew, for the sensors that are sound and that the covariance covers."""

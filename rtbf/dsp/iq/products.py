@@ -3,8 +3,11 @@
 `samples` is always (n_samples, n_sensors), complex64, contiguous, finite and read-only.
 """
 
+from functools import partial
+
 import numpy as np
 
+from rtbf.dsp.engine import Run
 from rtbf.dsp.iq.simd import LANES, OVERRUN, ROWS, dot_tile, gram_tile
 from rtbf.jit import kernel
 from rtbf.types import ComplexArray, RealArray, Samples
@@ -24,6 +27,13 @@ def gram(samples: Samples, out: ComplexArray, precise: bool) -> None:
     values = samples.view(np.float32).astype(float if precise else np.float32, copy=False)
     with np.errstate(all="ignore"):
         _pair_up((values.T @ values).astype(float, copy=False), out)
+
+
+def gram_in_parts(samples: Samples, out: ComplexArray, precise: bool, *, n_parts: int, run: Run) -> None:
+    """Do as `gram` does, in `n_parts` tasks for `run`."""
+    parts = np.empty((n_parts, *out.shape), complex)
+    run([partial(gram, *pair, precise) for pair in zip(np.array_split(samples, n_parts), parts, strict=True)])
+    parts.sum(axis=0, out=out)
 
 
 def form_beams(samples: Samples, before: ComplexArray, weights: ComplexArray, out: Samples) -> None:

@@ -1,12 +1,15 @@
 """Recursive estimators of the covariance."""
 
 import math
-from typing import Protocol
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from rtbf.dsp.engine import Run
 from rtbf.dsp.iq import kernels
-from rtbf.dsp.iq.products import gram
+from rtbf.dsp.iq.products import gram, gram_in_parts
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
 from rtbf.types import ComplexArray, Samples
@@ -15,10 +18,14 @@ from rtbf.types import ComplexArray, Samples
 # covariance's least eigenvalue stays above this share of it, and the power within their range.
 _SINGLE_FLOOR = 1e-5
 _SINGLE_RANGE = 1e-24, 1e24
+_ROOM = 16.0
 _LEVEL_DROP = 1e-6
 _FLOOR_DROP = 0.25
 _FRAMES_TO_BELIEVE_A_DROP = 3
 _SAMPLES_TO_BELIEVE_A_DROP = 64
+_LEAST_WORK_A_THREAD = 8_000_000
+
+_Gram: TypeAlias = Callable[[Samples, ComplexArray, bool], None]
 
 
 class Window(Protocol):
@@ -31,22 +38,26 @@ class Window(Protocol):
         """Take in read-only complex64 `samples`, or return False if they are digital silence."""
 
 
-def make_window(setup: Setup, events: Events) -> Window:
+def make_window(setup: Setup, events: Events, run: Run) -> Window:
+    n_sensors = setup.array.n_sensors
+    n_parts = min(setup.threads, setup.frame_samples * n_sensors**2 // _LEAST_WORK_A_THREAD)
+    take_gram = partial(gram_in_parts, n_parts=n_parts, run=run) if n_parts > 1 else gram
     if setup.window == "sliding":
-        return SlidingWindow(setup.array.n_sensors, setup.memory_samples)
-    return ExponentialWindow(setup.array.n_sensors, setup.memory_samples, events)
+        return SlidingWindow(n_sensors, setup.memory_samples, take_gram)
+    return ExponentialWindow(n_sensors, setup.memory_samples, events, take_gram)
 
 
 class ExponentialWindow:
     """A frame's weight falls by e for every `memory_samples` that follow it."""
 
-    def __init__(self, n_sensors: int, memory_samples: int, events: Events) -> None:
+    def __init__(self, n_sensors: int, memory_samples: int, events: Events, take_gram: _Gram = gram) -> None:
+        self._take_gram = take_gram
         self.covariance, self._next, self._gram, self._factor = np.zeros((4, n_sensors, n_sensors), complex)
         self.n_snapshots = 0.0
         self.memory_samples = memory_samples
         self._events = events
         self._weight = self._square_weight = self._power = 0.0
-        self._precise = False
+        self._precise, self._least = False, 0.0
         self._n_quiet = self._n_quiet_samples = 0
 
     def add(self, samples: Samples) -> bool:
@@ -55,16 +66,12 @@ class ExponentialWindow:
         weight = decay * self._weight + n_new
         keep = decay * self._weight / weight
         while True:
-            gram(samples, self._gram, self._precise)
+            self._take_gram(samples, self._gram, self._precise)
             added = kernels.blend(self.covariance, keep, self._gram, 1 / weight, self._next) / n_sensors
             power = added * weight / n_new
-            was_precise, self._precise = (
-                self._precise,
-                not (
-                    _SINGLE_RANGE[0] < power < _SINGLE_RANGE[1]
-                    and kernels.exceeds(self._next, _SINGLE_FLOOR * added, self._factor)
-                ),
-            )
+            in_range = _SINGLE_RANGE[0] < power < _SINGLE_RANGE[1]
+            was_precise = self._precise
+            self._precise = not (in_range and self._stays_above(_SINGLE_FLOOR * added, keep))
             if was_precise or not self._precise:
                 break
         if power == 0:
@@ -79,6 +86,19 @@ class ExponentialWindow:
         self._power = keep * self._power + added
         self.n_snapshots = weight * weight / self._square_weight
         return True
+
+    def _stays_above(self, floor: float, keep: float) -> bool:
+        """Tell whether the next covariance's least eigenvalue is above `floor`.
+
+        It falls by no more than the factor `keep` a frame, so one proof with room to spare serves many.
+        """
+        self._least *= keep
+        if self._least < floor:
+            proven = (
+                level for level in (_ROOM * floor, floor) if kernels.exceeds(self._next, level, self._factor)
+            )
+            self._least = next(proven, 0.0)
+        return self._least >= floor
 
     def _has_dropped(self, power: float, n_new: int) -> bool:
         """Tell whether frames of this `power` have lately been buried under what the window remembers.
@@ -104,7 +124,8 @@ class SlidingWindow:
     the first each time that the ring has been written over.
     """
 
-    def __init__(self, n_sensors: int, length: int) -> None:
+    def __init__(self, n_sensors: int, length: int, take_gram: _Gram = gram) -> None:
+        self._take_gram = take_gram
         self.covariance, self._sum, self._fresh, self._gram = np.zeros((4, n_sensors, n_sensors), complex)
         self.n_snapshots = 0.0
         self._ring = np.zeros((length, n_sensors), np.complex64)
@@ -143,5 +164,5 @@ class SlidingWindow:
     def _sum_of(self, samples: Samples) -> ComplexArray:
         view = samples[:]
         view.setflags(write=False)
-        gram(view, self._gram, precise=True)
+        self._take_gram(view, self._gram, True)
         return self._gram

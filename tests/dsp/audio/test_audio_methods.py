@@ -152,7 +152,8 @@ def test_a_beam_that_is_added_while_frozen_gets_weights_from_what_was_learned(be
 
 
 @pytest.mark.parametrize("beams", [[{}], [PAPER], [{}, {"azimuth_deg": -40}, PAPER]], ids=str)
-def test_threads_do_not_change_the_output(beams):
+def test_threads_do_not_change_the_output(beams, monkeypatch):
+    monkeypatch.setattr("rtbf.dsp.audio.problem._LEAST_WORK_A_THREAD", 1000)
     positions = np.outer(np.arange(16), [0, 0.02, 0])
     samples = wave(talker(0.5, 1), 20, positions) + hiss(0.5, 2, 16, 0.03)
     one, three = (run(make(*beams, positions=positions, signal={"threads": n}), samples) for n in (1, 3))

@@ -7,7 +7,7 @@ import scipy.linalg
 import rtbf
 from rtbf.dsp.iq import beam as beam_module
 from rtbf.errors import ConfigError, SolverError
-from tests.dsp.iq.helpers import TWO_JAMMERS, feed, gain_db, make, on_a_line
+from tests.dsp.iq.helpers import TWO_JAMMERS, feed, gain_db, make, on_a_line, whole
 from tools.iq_scenes import SCENES, Emitter, complex_noise, draw, line, steering
 
 PAPER = SCENES["paper"]
@@ -164,3 +164,14 @@ def test_a_constraint_that_cannot_be_met_is_refused_by_name():
     ]
     with pytest.raises(ConfigError, match='"main": no weights meet the constraint "next door" while'):
         make(on_a_line(30, 30), constraint=constraints)
+
+
+@pytest.mark.parametrize("window", ["exponential", "sliding"])
+def test_threads_change_only_the_rounding(window):
+    samples, outputs = draw(sum(SCENES["line 64"].covariances(0)), 3 * 4096 + 1, np.random.default_rng(7)), []
+    for threads in 1, 2:
+        config = SCENES["line 64"].config({"tuning": "paper"}, 4096, 8192)
+        config["signal"]["threads"], config["covariance"]["window"] = threads, window
+        config["beam"] *= 2
+        outputs.append(whole(rtbf.Beamformer.from_config(config), samples))
+    np.testing.assert_allclose(*outputs, atol=1e-4)
