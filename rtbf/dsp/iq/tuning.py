@@ -80,9 +80,10 @@ class Fitted:
         self.eta = _AUTO_ETA * math.sqrt(self.target.largest)
         self._reference = sensors.reference
         self._sector = Sector(sensors, beam)
-        # Unless the user has said how sure they are, an empty sector reaches out over the main lobe.
+        # Unless the user has said how wide it should be, an empty sector reaches out over the main lobe.
         extra_deg = min(DEFAULT_UNCERTAINTY_DEG, _REACH * math.degrees(sensors.beamwidth))
-        self._outskirts = Sector(sensors, beam, extra_deg) if beam.uncertainty_deg is None else None
+        sized = beam.uncertainty_deg is not None or beam.spread_deg
+        self._outskirts = None if sized else Sector(sensors, beam, extra_deg)
         self._name, self._watcher, self._events = beam.name, watcher, events
         self._scene: Scene | None = None
 
@@ -103,7 +104,7 @@ class Fitted:
         ours = self._sector.holds(scene.model.rays)
         if self._outskirts and not scene.shows(ours):
             near = self._outskirts.holds(scene.model.rays)
-            if scene.shows(near):
+            if scene.shows(near & ~ours):
                 message = (
                     f'beam "{self._name}" finds no source where it points, and takes one a little further '
                     "out as its target; point it better, or set uncertainty_deg to forbid this"

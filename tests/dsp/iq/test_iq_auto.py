@@ -184,3 +184,10 @@ def test_echoes_neither_save_a_jammer_nor_cancel_the_target(name, snr_db):
         beamformer.process(draw(wanted + unwanted, 8192, rng))
         losses.append(loss_db(beamformer.weights[0, 0], wanted, unwanted))
     assert np.mean(losses) < 1.5
+
+
+def test_a_target_too_weak_to_see_does_not_give_way_to_the_interferer_beside_its_spread():
+    scene = SCENES["paper"]
+    beamformer = make(scene, memory=512)
+    assert feed(beamformer, scene, -30, 8, np.random.default_rng(15)) < 2.5
+    assert "sector_widened" not in beamformer.events.counts
