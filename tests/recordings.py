@@ -2,7 +2,6 @@
 
 import json
 import struct
-import time
 from dataclasses import dataclass
 
 import h5py
@@ -13,14 +12,6 @@ from rtbf.config.devices import FileSourceConfig
 from rtbf.config.load import parse_table
 from rtbf.events import Events
 from rtbf.sources.file import FileSource
-
-
-def wait_until(condition, timeout_s=300):
-    deadline_s = time.monotonic() + timeout_s
-    while not (result := condition()):
-        assert time.monotonic() < deadline_s, "timed out"
-        time.sleep(0.02)
-    return result
 
 
 def noise(n_samples=3000, n_channels=4, kind="audio", seed=0):

@@ -10,7 +10,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.recordings import wait_until
+from tests.waiting import wait_for
 
 RATE_HZ = 16000
 # ALSA's order. With any other, the channels are mixed or silent.
@@ -53,7 +53,7 @@ class VirtualCard:
         options = "-n --daemonize=no --exit-idle-time=-1 --disable-shm=yes --use-pid-file=no --realtime=no"
         command = ["pulseaudio", *options.split(), *(f"--load={module}" for module in modules)]
         self.server = subprocess.Popen(command, env=self.env, stderr=subprocess.DEVNULL)
-        wait_until(lambda: self._pactl("info"))
+        wait_for(lambda: self._pactl("info"))
 
     def kill(self):
         self.server.kill()
@@ -72,7 +72,7 @@ class VirtualCard:
         command = ["parec", *options.split(), "--latency-msec=20"]
         with path.open("wb") as file, subprocess.Popen(command, env=self.env, stdout=file) as recorder:
             try:
-                wait_until(lambda: path.stat().st_size)
+                wait_for(lambda: path.stat().st_size)
                 yield
             finally:
                 recorder.kill()

@@ -1,7 +1,6 @@
 """Small configurations and recordings for the tests of replay, simulate and check."""
 
 import signal
-import time
 
 import numpy as np
 
@@ -39,11 +38,3 @@ def record(path, seed=0, n_samples=3000):
     path.parent.mkdir(parents=True, exist_ok=True)
     np.save(path, np.random.default_rng(seed).standard_normal((n_samples, 8), np.float32).view(np.complex64))
     return path
-
-
-def wait_for(condition, timeout_s=120):
-    deadline = time.monotonic() + timeout_s
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)
-    return result

@@ -10,7 +10,8 @@ import pytest
 
 from rtbf.daemon import batch
 from rtbf.errors import InputError
-from tests.cli.scenes import RADIO, record, rtbf, wait_for, write
+from tests.cli.scenes import RADIO, record, rtbf, write
+from tests.waiting import wait_for
 
 SLOWLY = ("--realtime", "--sample-rate", "2000")
 

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from rtbf.cli.main import main
-from tests.daemon.harness import PATIENCE_S, Rig
+from tests.daemon.harness import Rig
+from tests.waiting import PATIENCE_S
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import Future
 
 import numpy as np
@@ -15,8 +14,8 @@ from zmq.utils.monitor import recv_monitor_message
 import rtbf
 from rtbf.config.load import load_config
 from rtbf.daemon.service import Service
+from tests.waiting import PATIENCE_S, wait_for
 
-PATIENCE_S = 240
 """Long enough for a first compile on a loaded machine."""
 FRAME = 256
 IQ = {
@@ -29,14 +28,6 @@ AUDIO = {
     "array": {"layout": "ula", "n_sensors": 4, "spacing_m": 0.05},
     "beam": [{"name": "main", "azimuth_deg": 20}],
 }
-
-
-def wait_for(condition, what="a condition"):
-    deadline = time.monotonic() + PATIENCE_S
-    while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.01)
-    return result
 
 
 def scene(n_samples, kind="iq", n_channels=4):

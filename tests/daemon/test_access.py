@@ -16,7 +16,8 @@ import zmq.auth
 import rtbf
 from rtbf.errors import ConfigError, InputError, RunError
 from rtbf.transport.keys import read_key_file, write_key_file
-from tests.daemon.harness import FRAME, IQ, PATIENCE_S, faults, reference, scene
+from tests.daemon.harness import FRAME, IQ, faults, reference, scene
+from tests.waiting import PATIENCE_S
 
 SAMPLES = scene(8 * FRAME)
 ANY_PORT = "tcp://127.0.0.1:*"

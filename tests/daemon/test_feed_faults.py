@@ -10,7 +10,8 @@ from rtbf import limits
 from rtbf.errors import ConfigError
 from rtbf.formats import gnuradio
 from rtbf.stream import Block
-from tests.daemon.harness import AUDIO, FRAME, IQ, faults, message, reference, scene, wait_for
+from tests.daemon.harness import AUDIO, FRAME, IQ, faults, message, reference, scene
+from tests.waiting import wait_for
 
 SAMPLES = scene(40 * FRAME)
 N = len(SAMPLES)

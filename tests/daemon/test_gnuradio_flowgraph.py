@@ -6,7 +6,8 @@ import tomllib
 import numpy as np
 
 from tests.conftest import ROOT
-from tests.daemon.harness import FRAME, IQ, PATIENCE_S, message, reference, scene
+from tests.daemon.harness import FRAME, IQ, message, reference, scene
+from tests.waiting import PATIENCE_S
 
 PYTHON = "/usr/bin/python3"
 READER = """

@@ -13,7 +13,8 @@ import zmq
 from rtbf.cli import run
 from rtbf.config.load import load_config
 from tests.conftest import ROOT
-from tests.daemon.harness import AUDIO, FRAME, IQ, faults, reference, scene, wait_for
+from tests.daemon.harness import AUDIO, FRAME, IQ, faults, reference, scene
+from tests.waiting import wait_for
 
 SAMPLES = scene(20 * FRAME + 100)
 N = len(SAMPLES)

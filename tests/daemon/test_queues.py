@@ -15,7 +15,8 @@ from rtbf.daemon.governor import MAX_REFRESH_EVERY, Governor
 from rtbf.dsp import beamformer
 from rtbf.events import Events
 from rtbf.sources.zmq import ZmqSource
-from tests.daemon.harness import FRAME, IQ, faults, message, reference, scene, wait_for
+from tests.daemon.harness import FRAME, IQ, faults, message, reference, scene
+from tests.waiting import wait_for
 
 SAMPLES = scene(64 * FRAME)
 N = len(SAMPLES)

@@ -2,7 +2,7 @@ import subprocess
 import sys
 
 from tests.conftest import ROOT
-from tests.daemon.harness import PATIENCE_S
+from tests.waiting import PATIENCE_S
 
 
 def test_one_round_of_every_fault_is_accounted_for():

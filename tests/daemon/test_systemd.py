@@ -12,7 +12,8 @@ import pytest
 import rtbf
 from rtbf.daemon.pipeline import Pipeline
 from tests.conftest import ROOT
-from tests.daemon.harness import FRAME, IQ, PATIENCE_S, reference, scene
+from tests.daemon.harness import FRAME, IQ, reference, scene
+from tests.waiting import PATIENCE_S
 
 SAMPLES = scene(8 * FRAME)
 UNIT = ROOT / "configs/rtbf.service"

@@ -8,8 +8,8 @@ from contextlib import ExitStack
 import pytest
 
 from tests.cli.scenes import rtbf
-from tests.recordings import wait_until
 from tests.virtual_card import VirtualCard
+from tests.waiting import wait_for
 
 
 class Daemon:
@@ -33,7 +33,7 @@ class Daemon:
             assert result or not ended, self._log.read_text()
             return result
 
-        return wait_until(holds)
+        return wait_for(holds)
 
     def wait_for(self, event):
         return self.wait_until(lambda: [line for line in self.log if line.get("event") == event])[-1]

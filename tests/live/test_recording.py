@@ -17,7 +17,8 @@ from rtbf.events import Events
 from rtbf.sinks.file import InputRecorder, open_writer
 from rtbf.stream import Block, StreamInfo
 from tests.heimdall_server import HANG_UP, HeimdallServer
-from tests.recordings import heimdall_frame, noise, read, wait_until
+from tests.recordings import heimdall_frame, noise, read
+from tests.waiting import wait_for
 
 ARRAY = "--array kraken-circle --spacing 0.15 --azimuth 0"
 N = 20_000
@@ -114,7 +115,7 @@ def test_a_full_disk_ends_the_daemon_with_its_cause_and_leaves_the_recording_who
         daemon.wait_for("ready")
         resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (100 * N, 100 * N))
         frames = map(frame, itertools.count())
-        wait_until(lambda: daemon.process.poll() is not None or server.script.append(next(frames)), 30)
+        wait_for(lambda: daemon.process.poll() is not None or server.script.append(next(frames)), 30)
     assert daemon.process.returncode == 1
     assert "cannot write in.sigmf-data: File too large" in daemon.wait_for("failed")["message"]
     recorded = read(tmp_path / "in")

@@ -11,8 +11,9 @@ import pytest
 import soundfile
 from numpy.testing import assert_array_equal
 
-from tests.recordings import noise, read, wait_until
+from tests.recordings import noise, read
 from tests.virtual_card import RATE_HZ
+from tests.waiting import wait_for
 
 ARRAY = "--array respeaker-usb-4 --azimuth 45"
 TALK = (noise(RATE_HZ, 1, seed=1) + noise(RATE_HZ, 6)) / 8
@@ -113,7 +114,7 @@ def test_playback_keeps_up_with_a_source_whose_clock_is_fast(card, tmp_path):
     command, pipes = [sys.executable, "-c", PLAYER], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with card.listening(tmp_path / "speaker.f32"), subprocess.Popen(command, env=card.env, **pipes) as player:
         counts = json.loads(player.stdout.readline())
-        wait_until(lambda: played().max(initial=0) == 64000, 60)
+        wait_for(lambda: played().max(initial=0) == 64000)
     assert (np.diff(played()) > 0).all()
     assert len(played()) + counts["soundcard_dropped_samples"] == pytest.approx(64000, abs=64)
     # About 2.3 s, with room for a machine that holds the source up.

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from prometheus_client.parser import text_string_to_metric_families
 
 from rtbf import Client, ControlError
-from tests.cli.scenes import wait_for
+from tests.waiting import wait_for
 
 MARKUP = '<img src=x onerror="document.title=1">\\'
 

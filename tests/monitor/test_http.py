@@ -15,8 +15,9 @@ from rtbf.daemon.monitor.metrics import ailment
 from rtbf.daemon.monitor.server import MAX_CONNECTIONS, MAX_REQUEST_BYTES
 from rtbf.formats import native
 from rtbf.stream import Block
-from tests.cli.scenes import RADIO, wait_for, write
+from tests.cli.scenes import RADIO, write
 from tests.monitor.live import MARKUP, running
+from tests.waiting import wait_for
 
 PASSWORD = "correct hörse battery"
 NAMED = RADIO + f"name = '{MARKUP}'\n"

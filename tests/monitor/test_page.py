@@ -11,8 +11,9 @@ from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 
-from tests.cli.scenes import RADIO, wait_for
+from tests.cli.scenes import RADIO
 from tests.monitor.live import MARKUP, running
+from tests.waiting import wait_for
 
 SCENE = """
 [source]

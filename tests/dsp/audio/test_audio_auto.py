@@ -1,11 +1,14 @@
 """What the default tuning does for talkers and for steady sound."""
 
+import subprocess
+
 import numpy as np
 import pytest
 import scipy.signal
 import soundfile
 from pystoi import stoi
 
+import rtbf
 from rtbf.array.model import direction
 from tests.dsp.audio.sounds import (
     CIRCLE,
@@ -175,6 +178,15 @@ def test_other_rates_and_media(rate, speed_m_s):
     (out,) = run(beamformer, samples)
     assert db((out - sound)[len(out) // 2 : -4000]) < -13
     assert beamformer.setup.frame_samples <= 0.064 * rate
+
+
+def test_a_pinger_does_not_cancel_the_weak_contact_of_the_sonar_example(rtbf_command, pytestconfig, tmp_path):
+    config = pytestconfig.rootpath / "configs" / "simulated-sonar.toml"
+    flags = "--duration", "6", "-o", "all.npy", "--clean", "alone.npy"
+    subprocess.run([*rtbf_command, "simulate", config, *flags], cwd=tmp_path, check=True, timeout=300)
+    contact = np.load(tmp_path / "alone.npy")[LATE, 0]
+    (out,) = run(rtbf.Beamformer.from_config(config), np.load(tmp_path / "all.npy"))
+    assert db(out[LATE] - contact) < db(contact) - 10
 
 
 def test_weights_above_8_khz_are_refreshed_on_one_hop_in_four():
