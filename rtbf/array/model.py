@@ -37,6 +37,11 @@ class Array:
     """(n_sensors,) how late each channel is."""
 
     @property
+    def in_air(self) -> bool:
+        """Whether waves are as slow as sound in a gas, unlike sound in water."""
+        return self.speed_m_s < 500
+
+    @property
     def n_sensors(self) -> int:
         return len(self.positions_m)
 

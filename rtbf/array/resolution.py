@@ -73,4 +73,4 @@ def spacing_m(array: Array) -> float:
 
 def may_be_speech(array: Array, sample_rate_hz: float) -> bool:
     """Whether an audio array is better shown at the frequencies of speech than over its whole band."""
-    return array.speed_m_s < 500 and 8e3 <= sample_rate_hz <= 96e3
+    return array.in_air and 8e3 <= sample_rate_hz <= 96e3

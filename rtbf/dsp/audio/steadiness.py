@@ -25,10 +25,14 @@ _TALKER_S = 0.5
 
 
 class Steadiness:
-    """Looks at the lowest `n_bins` bins, in bands of one tile."""
+    """Looks at the lowest `n_bins` bins, in bands of one tile.
+
+    Under water all sound counts as steady. A ping would pass for a talker, and a contact that is never the
+    loudest sound would then be learned as interference.
+    """
 
     def __init__(self, context: Context, n_bins: int) -> None:
-        self.steady = True
+        self.steady, self._in_air = True, context.setup.array.in_air
         self._snapshots, self._hop_s = context.analysis.snapshots, context.hop_s
         self._state = np.zeros((3, count_tiles(n_bins)))
         hop = context.setup.hop_samples / context.setup.frame_samples
@@ -38,6 +42,8 @@ class Steadiness:
 
     def update(self, presence: float) -> None:
         """Take in the latest frame. `presence` is that of the beam's sector."""
+        if not self._in_air:
+            return
         self._n_frames += 1
         quick, slow, memory = (max(rate, 1 / self._n_frames) for rate in self._rates)
         restless = _update(self._snapshots, quick, slow, memory, self._state)
