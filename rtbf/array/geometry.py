@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtbf.array.calibration import read_calibration
-from rtbf.array.model import Array
+from rtbf.array.model import FASTEST_IN_AIR_M_S, Array
 from rtbf.array.table import METRES_PER
 from rtbf.config.beamformer import ArrayConfig, SignalConfig
 from rtbf.errors import ConfigError
@@ -92,7 +92,7 @@ def _check_scale(config: ArrayConfig, signal: SignalConfig, positions: RealArray
         raise ConfigError(f"{key}: all sensors are at one point")
     speed_m_s, closest_m = _speed_m_s(config, signal), distances_m[distances_m > 0].min()
     if signal.kind == "audio":
-        plausible_m = 1.9 if speed_m_s < 500 else 15.0
+        plausible_m = 1.9 if speed_m_s < FASTEST_IN_AIR_M_S else 15.0
     elif signal.carrier_hz == ANY_CARRIER_HZ:
         return
     else:

@@ -4,13 +4,15 @@ Axes are right-handed, in metres. Azimuth runs from +x towards +y and elevation 
 plane, both pointing at the source. A plane wave from direction u gives exp(+j 2 pi f p.u / c).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rtbf.errors import InputError
 from rtbf.types import ComplexArray, RealArray
+
+FASTEST_IN_AIR_M_S = 500.0
 
 
 def direction(azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> RealArray:
@@ -39,7 +41,7 @@ class Array:
     @property
     def in_air(self) -> bool:
         """Whether waves are as slow as sound in a gas, unlike sound in water."""
-        return self.speed_m_s < 500
+        return self.speed_m_s < FASTEST_IN_AIR_M_S
 
     @property
     def n_sensors(self) -> int:
@@ -64,6 +66,10 @@ class Array:
         """(n, 3) orthonormal directions in which the array extends: one for a line, two for a plane."""
         _, extents, axes = np.linalg.svd(self.offsets_m, full_matrices=False)
         return np.asarray(axes[extents > 1e-2 * extents[0]])
+
+    def same_as(self, other: "Array") -> bool:
+        """Whether geometry, channels and calibration are all equal."""
+        return all(np.array_equal(getattr(self, key.name), getattr(other, key.name)) for key in fields(self))
 
     def steering(
         self,

@@ -13,9 +13,9 @@ from rtbf.cli.options import add_config_arguments, config_from_arguments
 from rtbf.config.beamformer import BeamConfig
 from rtbf.config.model import Config
 from rtbf.daemon.preflight import preflight
+from rtbf.dsp import textbook
 from rtbf.dsp.beamformer import Beamformer
 from rtbf.dsp.downconvert import Downconverter
-from rtbf.dsp.engine import ETA_CAP
 from rtbf.dsp.setup import Setup, make_setup
 
 Rows = Iterator[tuple[str, str]]
@@ -133,12 +133,14 @@ def _eta(setup: Setup, beam: BeamConfig) -> str:
     frequency_hz = np.array(setup.carrier_hz)
     if setup.kind == "audio":
         frequency_hz = np.fft.rfftfreq(setup.frame_samples, 1 / (setup.sample_rate_hz or 1))
-    limits = np.sqrt(np.linalg.eigvalsh(presumed_covariance(setup.array, frequency_hz, beam))[..., -1])
-    eta = 0.5 * np.sqrt(setup.array.n_sensors) if beam.eta is None else beam.eta
+    signal = presumed_covariance(setup.array, frequency_hz, beam)
+    limits = np.sqrt(np.linalg.eigvalsh(signal)[..., -1])
+    eta = np.max(textbook.eta(beam, signal))
     if eta < limits.min():
         return f"{eta:.4g} is feasible; the limit is {limits.min():.4g}"
     where = f" in {np.sum(eta >= limits)} of {limits.size} bins" if setup.kind == "audio" else ""
-    return f"{eta:.4g} is infeasible{where}; the limit is {limits.min():.4g}, and {ETA_CAP:.0%} of it is used"
+    remedy = f"{textbook.ETA_CAP:.0%} of it is used"
+    return f"{eta:.4g} is infeasible{where}; the limit is {limits.min():.4g}, and {remedy}"
 
 
 def _telling_frequencies_hz(setup: Setup) -> list[float]:

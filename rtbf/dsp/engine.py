@@ -11,9 +11,6 @@ from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 Run: TypeAlias = Callable[[Sequence[Callable[[], object]]], None]
 """Calls every task and returns when all are done, on up to `Setup.threads` cores."""
 
-ETA_CAP = 0.9
-"""Where eta would leave (14) without a feasible point, a stream uses this share of sqrt(lmax(Rs))."""
-
 
 @dataclass(frozen=True)
 class BeamReport:

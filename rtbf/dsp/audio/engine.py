@@ -1,12 +1,11 @@
 """The audio engine: one STFT and one sample covariance, shared by any number of beams."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from rtbf.array.model import Array
 from rtbf.config.beamformer import BeamConfig
 from rtbf.config.load import load_config
 from rtbf.dsp.audio.beam import Beam
@@ -97,10 +96,7 @@ class AudioEngine:
 
     def configure(self, setup: Setup) -> None:
         old = self._context
-        same_array = all(
-            np.array_equal(getattr(setup.array, key.name), getattr(old.setup.array, key.name))
-            for key in fields(Array)
-        )
+        same_array = setup.array.same_as(old.setup.array)
         unchanged = {
             beam.config.name: beam for beam in self._beams if same_array and beam.config in setup.beams
         }

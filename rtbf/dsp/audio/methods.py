@@ -3,19 +3,16 @@
 import numpy as np
 
 from rtbf.config.beamformer import BeamConfig
+from rtbf.dsp import textbook
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import frobenius_norm
 from rtbf.dsp.audio.problem import Problem
-from rtbf.dsp.engine import ETA_CAP, Run
+from rtbf.dsp.engine import Run
 from rtbf.errors import SolverError
 from rtbf.solvers import bins
 from rtbf.solvers.bins_layout import REAL, Tiled, count_tiles, from_triangles, to_tiles, to_triangles, zeros
 from rtbf.solvers.closed_form import closed_form_weights
 from rtbf.types import ComplexArray, RealArray
-
-_PAPER_GAMMA = 0.1
-_PAPER_ETA = 0.5
-_EPSILON = 0.3
 
 
 class DelayAndSum:
@@ -63,9 +60,7 @@ class Paper(DelayAndSum):
         super().__init__(context, beam)
         problem.weights[...] = problem.restart
         problem.gamma[...] = beam.gamma or 0.0
-        self._gamma_relative = beam.gamma_relative or 0.0
-        if beam.gamma is None and beam.gamma_relative is None and beam.method != "mvdr":
-            self._gamma_relative = _PAPER_GAMMA
+        self._gamma_relative = textbook.relative_gamma(beam)
 
     def steer(self, beam: BeamConfig) -> None:
         super().steer(beam)
@@ -73,8 +68,7 @@ class Paper(DelayAndSum):
         self._largest, direction = self._principal(signal)
         problem.signal[...], problem.restart[...] = to_triangles(signal), to_tiles(direction)
         if beam.method == "inner-socp":
-            paper_eta = _PAPER_ETA * np.sqrt(np.trace(signal, axis1=1, axis2=2).real)
-            eta = self._capped("eta", paper_eta if beam.eta is None else beam.eta, np.sqrt(self._largest))
+            eta = self._capped("eta", textbook.eta(beam, signal), np.sqrt(self._largest))
             problem.eta[...] = to_tiles(eta, REAL)
 
     @property
@@ -100,16 +94,16 @@ class Paper(DelayAndSum):
 
     def _capped(self, key: str, wanted: float | RealArray, limit: RealArray) -> RealArray:
         """Return `wanted` for each bin, lowered where it reaches the `limit` at which no target is left."""
-        capped = wanted >= (1 - 1e-6) * limit
+        capped = textbook.is_infeasible(wanted, limit)
         self.capped_bins = int(capped.sum())
         if self.capped_bins:
             name, lowest_hz = self.beam.name, self.context.frequencies_hz[capped][0]
             message = (
                 f'beam "{name}": {key} leaves no feasible point in {self.capped_bins} bins from '
-                f"{lowest_hz:.0f} Hz up, and is lowered there to {ETA_CAP:g} of its limit"
+                f"{lowest_hz:.0f} Hz up, and is lowered there to {textbook.ETA_CAP:g} of its limit"
             )
             self.context.events.count("eta_capped", message, subject=name)
-        return np.where(capped, ETA_CAP * limit, wanted)
+        return np.where(capped, textbook.ETA_CAP * limit, wanted)
 
 
 class ClosedForm(Paper):
@@ -118,7 +112,7 @@ class ClosedForm(Paper):
     def steer(self, beam: BeamConfig) -> None:
         super().steer(beam)
         self._signal = from_triangles(self._problem.signal)[: self.context.setup.n_bins]
-        wanted = _EPSILON * self._largest if beam.epsilon is None else beam.epsilon
+        wanted = textbook.epsilon(beam, self._largest)
         self._epsilon = self._capped("epsilon", wanted, self._largest)
 
     def _solve(self, run: Run) -> None:

@@ -39,7 +39,7 @@ class Problem:
         self.restart, self.weights = zeros(2, n_tiles, n_sensors)
         self.scratch = bins.workspace(n_sensors)
 
-        self._beam, self._events, self._n_bins = beam, context.events, n_bins
+        self._beam, self._events = beam, context.events
         self._general = None if beam.backend == "native" else make_step(beam.backend, n_sensors)
         self._certifies = beam.certify and beam.method == "inner-socp"
         self._n_steps = 0

@@ -82,8 +82,10 @@ class IqEngine:
         self._replan(keep_aim=False)
 
     def configure(self, setup: Setup) -> None:
-        sensors = Sensors(setup.array, setup.carrier_hz, self._plan.sensors.used)
-        plan = self._make_plan(sensors, setup.beams, self._plan if sensors == self._plan.sensors else None)
+        old = self._plan.sensors
+        same = setup.carrier_hz == old.carrier_hz and setup.array.same_as(old.array)
+        sensors = Sensors(setup.array, setup.carrier_hz, old.used)
+        plan = self._make_plan(sensors, setup.beams, self._plan if same else None)
         for beam in plan.beams:
             if beam not in self._plan.beams:
                 beam.check_constraints()

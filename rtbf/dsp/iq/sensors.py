@@ -1,6 +1,6 @@
 """The sensors that are in use. All IQ weights are worked out in their dimension alone."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,9 +36,6 @@ class Sensors:
     def __len__(self) -> int:
         return len(self.used)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sensors) and all(map(np.array_equal, self._values(), other._values()))
-
     @property
     def wavelength_m(self) -> float:
         return self.array.speed_m_s / self.carrier_hz
@@ -68,6 +65,3 @@ class Sensors:
     def select(self, matrix: ComplexArray) -> ComplexArray:
         """Return the rows and columns in use: `matrix` itself if that is all of them."""
         return matrix if len(self) == len(matrix) else matrix[np.ix_(self.used, self.used)]
-
-    def _values(self) -> list[ArrayLike]:
-        return [self.carrier_hz, self.used, *(getattr(self.array, key.name) for key in fields(Array))]

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from rtbf.config.beamformer import BeamConfig
-from rtbf.dsp.engine import ETA_CAP
+from rtbf.dsp import textbook
 from rtbf.dsp.iq import kernels
 from rtbf.dsp.iq.fit import Scene, ray_covariance
 from rtbf.dsp.iq.sensors import Sensors, Target
@@ -16,9 +16,6 @@ from rtbf.dsp.iq.watcher import Watcher
 from rtbf.events import Events
 from rtbf.types import BoolArray, ComplexArray
 
-_PAPER_GAMMA = 0.1
-_PAPER_ETA = 0.5
-_EPSILON = 0.3
 _LEAST_GAMMA = 1e-12
 """As a share of ||R||. Without it, a covariance of fewer snapshots than sensors could not be inverted."""
 _AUTO_ETA = 0.05
@@ -37,16 +34,14 @@ class Plain:
         self.eta = self.epsilon = 0.0
         self.capped = False
         self._name, self._events = beam.name, events
-        self._gamma, self._gamma_relative = beam.gamma or 0.0, beam.gamma_relative or _LEAST_GAMMA
+        self._gamma, self._gamma_relative = beam.gamma or 0.0, textbook.relative_gamma(beam) or _LEAST_GAMMA
         if beam.auto:
             self._gamma_relative, self.eta = _CAUTIOUS_GAMMA, _CAUTIOUS_ETA * math.sqrt(target.largest)
-        elif beam.method != "mvdr" and beam.gamma is None and beam.gamma_relative is None:
-            self._gamma_relative = _PAPER_GAMMA
-        if beam.method == "closed-form":
-            wanted = _EPSILON * target.largest if beam.epsilon is None else beam.epsilon
+        elif beam.method == "closed-form":
+            wanted = float(textbook.epsilon(beam, target.largest))
             self.epsilon = self._feasible("epsilon", wanted, target.largest)
-        elif beam.method == "inner-socp" and not beam.auto:
-            wanted = _PAPER_ETA * math.sqrt(target.signal.trace().real) if beam.eta is None else beam.eta
+        elif beam.method == "inner-socp":
+            wanted = float(textbook.eta(beam, target.signal))
             self.eta = self._feasible("eta", wanted, math.sqrt(target.largest))
 
     def update(self, covariance: ComplexArray) -> None:
@@ -54,15 +49,15 @@ class Plain:
         kernels.load(covariance, self._gamma, self._gamma_relative, self.loaded)
 
     def _feasible(self, key: str, wanted: float, limit: float) -> float:
-        if wanted < (1 - 1e-6) * limit:
+        if not textbook.is_infeasible(wanted, limit):
             return wanted
         self.capped = True
         message = (
             f'beam "{self._name}": {key} = {wanted:.4g} leaves no feasible point, as it must be below '
-            f"{limit:.4g}; using {ETA_CAP * limit:.4g}"
+            f"{limit:.4g}; using {textbook.ETA_CAP * limit:.4g}"
         )
         self._events.count("eta_capped", message, subject=self._name)
-        return ETA_CAP * limit
+        return textbook.ETA_CAP * limit
 
 
 class Fitted:
