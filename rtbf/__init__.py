@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rtbf.daemon.client import Client, ControlError
+    from rtbf.daemon.control.client import Client, ControlError
     from rtbf.dsp.beamformer import Beamformer
     from rtbf.errors import ConfigError, SolverError
     from rtbf.solvers.api import Solution, solve
@@ -18,9 +18,9 @@ __all__ = ["Beamformer", "Client", "ConfigError", "ControlError", "Solution", "S
 
 _HOMES = {
     "Beamformer": "rtbf.dsp.beamformer",
-    "Client": "rtbf.daemon.client",
+    "Client": "rtbf.daemon.control.client",
     "ConfigError": "rtbf.errors",
-    "ControlError": "rtbf.daemon.client",
+    "ControlError": "rtbf.daemon.control.client",
     "Solution": "rtbf.solvers.api",
     "SolverError": "rtbf.errors",
     "solve": "rtbf.solvers.api",

@@ -7,8 +7,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from rtbf.daemon.client import Client, ControlError
-from rtbf.daemon.discovery import running_daemons
+from rtbf.daemon.control.client import Client, ControlError
+from rtbf.daemon.control.discovery import running_daemons
 from rtbf.errors import InputError
 from rtbf.transport.keys import write_key_file
 

@@ -18,11 +18,11 @@ import numpy as np
 
 from rtbf.config.load import parse_table
 from rtbf.config.sockets import BEAM_ADDRESS, SampleType, ZmqSourceConfig
-from rtbf.daemon.sequence import Sequencer, Step
 from rtbf.errors import FormatError, InputError, RunError
 from rtbf.events import Events
 from rtbf.formats import native
 from rtbf.formats.writer import check_format
+from rtbf.pipeline.sequence import Sequencer, Step
 from rtbf.sinks.file import open_writer
 from rtbf.sources.zmq import make_decoder
 from rtbf.stream import Block, Sink, StreamInfo

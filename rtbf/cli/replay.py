@@ -16,13 +16,13 @@ from rtbf.cli.options import add_config_arguments
 from rtbf.cli.progress import progress_bar
 from rtbf.cli.recording import add_recording_arguments, find_recordings, open_recording
 from rtbf.config.model import Config
-from rtbf.daemon import workers
-from rtbf.daemon.batch import STAMP_FOLDER, Job, Outcome, output_names
-from rtbf.daemon.replay import Replay, Summary, named_files, refuse_to_overwrite
 from rtbf.errors import InputError
 from rtbf.events import Events
 from rtbf.formats.files import is_recording
 from rtbf.formats.names import describe_files
+from rtbf.replay import workers
+from rtbf.replay.batch import STAMP_FOLDER, Job, Outcome, output_names
+from rtbf.replay.recording import Replay, Summary, named_files, refuse_to_overwrite
 from rtbf.sinks.file import atomic_writer
 from rtbf.sinks.open import open_sink
 from rtbf.stream import Sink, StreamInfo

@@ -6,6 +6,7 @@ import math
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from rtbf.array.grid import Grid, make_grid
 from rtbf.array.model import Array
 from rtbf.array.resolution import may_be_speech, mirror_deg
 from rtbf.cli.figures import check_picture_path
@@ -14,11 +15,10 @@ from rtbf.cli.survey import Survey, add_survey_arguments, number
 from rtbf.config.beamformer import BeamConfig
 from rtbf.errors import InputError
 from rtbf.events import Events
-from rtbf.survey.grid import Grid, make_grid
-from rtbf.survey.observation import Observation
-from rtbf.survey.sources import Finder, Source
-from rtbf.survey.spectra import Spectra
-from rtbf.survey.srp import Votes
+from rtbf.scene.observation import Observation
+from rtbf.scene.peaks import Finder, Source
+from rtbf.scene.spectra import Spectra
+from rtbf.scene.wideband.votes import Votes
 
 _MAX_SOURCES = 64
 _SHOWN_ALIASES = 3

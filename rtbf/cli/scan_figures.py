@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rtbf.survey.grid import Grid
-from rtbf.survey.sources import Source
+from rtbf.array.grid import Grid
+from rtbf.scene.peaks import Source
 from rtbf.types import RealArray
 
 TITLES = {"bartlett": "Bartlett", "capon": "Capon", "music": "MUSIC", "srp-phat": "SRP-PHAT"}

@@ -20,10 +20,10 @@ from rtbf.config.load import load_config, parse_table, with_stream
 from rtbf.config.model import Config
 from rtbf.config.simulation import SimulatorSourceConfig
 from rtbf.config.sockets import FEED_ADDRESS, ZmqSinkConfig, ZmqSourceConfig
-from rtbf.daemon.pipeline import Pipeline
-from rtbf.daemon.replay import named_files, read_all, refuse_to_overwrite
 from rtbf.errors import InputError
 from rtbf.events import Events
+from rtbf.pipeline.pipeline import Pipeline
+from rtbf.replay.recording import named_files, read_all, refuse_to_overwrite
 from rtbf.simulator.truth import Truth
 from rtbf.sinks.file import atomic_writer, output_paths
 from rtbf.sinks.zmq import ZmqSink

@@ -13,16 +13,16 @@ import numpy as np
 from rtbf.cli.options import add_config_arguments
 from rtbf.cli.progress import progress_bar
 from rtbf.cli.recording import add_recording_arguments, open_recording
-from rtbf.daemon.replay import named_files, read_all, refuse_to_overwrite
 from rtbf.dsp.downconvert import Downconverter
 from rtbf.dsp.setup import make_setup
 from rtbf.errors import InputError
 from rtbf.events import Events
 from rtbf.formats.files import read_files
 from rtbf.formats.recording import Hints
+from rtbf.replay.recording import named_files, read_all, refuse_to_overwrite
+from rtbf.scene.observation import Observation, from_matrix
 from rtbf.stream import Block
 from rtbf.survey.measure import frequencies_hz, measure
-from rtbf.survey.observation import Observation, from_matrix
 from rtbf.types import ComplexArray
 
 

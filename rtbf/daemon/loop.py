@@ -7,14 +7,14 @@ from typing import Any
 
 from rtbf import __version__
 from rtbf.config.model import Config
-from rtbf.daemon.controls import Controls
+from rtbf.daemon.control.desk import Controls
 from rtbf.daemon.gauges import FeedState, Levels, Timing
 from rtbf.daemon.governor import Governor
-from rtbf.daemon.pipeline import Pipeline
 from rtbf.daemon.systemd import Notifier
 from rtbf.daemon.telemetry import Telemetry
 from rtbf.errors import ConfigError
 from rtbf.events import Events
+from rtbf.pipeline.pipeline import Pipeline
 from rtbf.sources.zmq import ZmqSource
 from rtbf.stream import Block, Source
 

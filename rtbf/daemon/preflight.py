@@ -10,11 +10,11 @@ from rtbf.config.load import with_stream
 from rtbf.config.model import Config
 from rtbf.config.sockets import SocketConfig
 from rtbf.daemon.monitor.access import Access
-from rtbf.daemon.pipeline import Pipeline, missing_keys, stand_in
 from rtbf.dsp.setup import make_setup
 from rtbf.errors import ConfigError
 from rtbf.events import Events
 from rtbf.formats.writer import check_format
+from rtbf.pipeline.pipeline import Pipeline, missing_keys, stand_in
 from rtbf.sources.open import expected_input, open_source
 from rtbf.sources.zmq import make_decoder
 from rtbf.stream import StreamInfo

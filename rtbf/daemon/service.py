@@ -11,15 +11,15 @@ from typing import Any
 from rtbf.config.daemon import ControlConfig
 from rtbf.config.load import with_stream
 from rtbf.config.model import Config
-from rtbf.daemon.control_socket import ControlSocket
-from rtbf.daemon.controls import Controls
+from rtbf.daemon.control.desk import Controls
+from rtbf.daemon.control.server import ControlSocket
 from rtbf.daemon.gauges import Levels
 from rtbf.daemon.loop import Loop
-from rtbf.daemon.pipeline import Pipeline, missing_keys
 from rtbf.daemon.preflight import check_outputs
 from rtbf.daemon.telemetry import Telemetry
 from rtbf.errors import ConfigError, RunError
 from rtbf.events import Events
+from rtbf.pipeline.pipeline import Pipeline, missing_keys
 from rtbf.sinks.open import open_sink
 from rtbf.sinks.zmq import ZmqSink
 from rtbf.sources.open import expected_input, open_source

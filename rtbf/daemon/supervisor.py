@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass
 from types import FrameType
 
-from rtbf.daemon.controls import Controls
+from rtbf.daemon.control.desk import Controls
 from rtbf.daemon.service import Service
 
 _LOG = logging.getLogger("rtbf")

@@ -8,10 +8,10 @@ import zmq
 
 from rtbf.config.daemon import TelemetryConfig
 from rtbf.config.sockets import TELEMETRY_ADDRESS
-from rtbf.daemon.controls import Controls
-from rtbf.daemon.pipeline import Pipeline
+from rtbf.daemon.control.desk import Controls
 from rtbf.events import Events
 from rtbf.formats import native
+from rtbf.pipeline.pipeline import Pipeline
 from rtbf.stream import Block
 from rtbf.transport.endpoint import Endpoint
 

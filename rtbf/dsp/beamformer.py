@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from rtbf.config.load import ConfigLike, load_config
 from rtbf.config.model import Config
 from rtbf.dsp.engine import Engine
-from rtbf.dsp.health import Screen
+from rtbf.dsp.screen.screen import Screen
 from rtbf.dsp.setup import Setup, make_setup
 from rtbf.errors import ConfigError, InputError
 from rtbf.events import Events
-from rtbf.parallel import make_runner
+from rtbf.kernels.threads import make_runner
 from rtbf.solvers.backends import compile_general_kernels
 from rtbf.types import ComplexArray, RealArray, Samples
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtbf.config.simulation import EmitterConfig
 from rtbf.dsp.downconvert import Oscillator
-from rtbf.jit import kernel
+from rtbf.kernels.compiler import kernel
 from rtbf.types import ComplexArray, RealArray
 
 ROLL_OFF = 0.25

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtbf.errors import SolverError
-from rtbf.jit import kernel
+from rtbf.kernels.compiler import kernel
 from rtbf.solvers.linalg import (
     EPSILON,
     cholesky_error,

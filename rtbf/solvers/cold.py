@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtbf.jit import kernel
+from rtbf.kernels.compiler import kernel
 from rtbf.solvers.algorithm import MAX_STEPS
 from rtbf.solvers.certificate import branch_and_bound
 from rtbf.solvers.linalg import EPSILON, is_definite, principal_direction, quadratic, rescale, trace

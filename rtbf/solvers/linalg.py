@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 
-from rtbf.jit import kernel
+from rtbf.kernels.compiler import kernel
 from rtbf.types import ComplexArray
 
 EPSILON = sys.float_info.epsilon

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from rtbf.jit import kernel
+from rtbf.kernels.compiler import kernel
 from rtbf.solvers.linalg import (
     EPSILON,
     cholesky,

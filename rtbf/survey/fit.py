@@ -12,7 +12,7 @@ from rtbf.array.calibration import ChannelResponse
 from rtbf.config.load import parse_table
 from rtbf.errors import InputError
 from rtbf.events import Events
-from rtbf.survey.observation import Observation
+from rtbf.scene.observation import Observation
 from rtbf.types import ComplexArray, RealArray
 
 _ITERATIONS = 60

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.fft
 
 from rtbf.array.resolution import may_be_speech
-from rtbf.dsp.health import Screen
+from rtbf.dsp.screen.screen import Screen
 from rtbf.dsp.setup import Setup
 from rtbf.errors import InputError
 from rtbf.events import Events
+from rtbf.scene.observation import Observation, observe
 from rtbf.stream import Block
-from rtbf.survey.observation import Observation, observe
 from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
 FRAMES_PER_MOMENT = 4

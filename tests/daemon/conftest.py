@@ -16,12 +16,12 @@ def rig(monkeypatch):
         monkeypatch.setenv("XDG_RUNTIME_DIR", folder)
         monkeypatch.delenv("RUNTIME_DIRECTORY", raising=False)
         monkeypatch.delenv("NOTIFY_SOCKET", raising=False)
-        monkeypatch.setattr("rtbf.daemon.discovery._SERVICE_FOLDER", Path(folder, "none"))
-        monkeypatch.setattr("rtbf.daemon.discovery._SHARED_FOLDER", Path(folder))
+        monkeypatch.setattr("rtbf.daemon.control.discovery._SERVICE_FOLDER", Path(folder, "none"))
+        monkeypatch.setattr("rtbf.daemon.control.discovery._SHARED_FOLDER", Path(folder))
         monkeypatch.delenv("TMPDIR", raising=False)
         # On a busy machine, a loop in this process would be taken for stuck, and give a stale status.
         for name in "_PATIENCE_S", "_STATUS_PATIENCE_S":
-            monkeypatch.setattr(f"rtbf.daemon.controls.{name}", PATIENCE_S)
+            monkeypatch.setattr(f"rtbf.daemon.control.desk.{name}", PATIENCE_S)
         yield rig
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rtbf
-from rtbf.daemon.pipeline import Pipeline
+from rtbf.pipeline.pipeline import Pipeline
 from tests.conftest import ROOT
 from tests.daemon.harness import FRAME, IQ, reference, scene
 from tests.waiting import PATIENCE_S
@@ -35,7 +35,7 @@ def heard_until(manager, last):
 
 def test_the_watchdog_is_fed_by_the_loop_alone(rig, manager, monkeypatch):
     monkeypatch.setenv("WATCHDOG_USEC", "1000")
-    monkeypatch.setattr("rtbf.daemon.controls._STATUS_PATIENCE_S", 0.1)
+    monkeypatch.setattr("rtbf.daemon.control.desk._STATUS_PATIENCE_S", 0.1)
     stuck, released = threading.Event(), threading.Event()
     monkeypatch.setattr(Pipeline, "push", lambda *_: (stuck.set(), released.wait(PATIENCE_S)))
     feed, daemon = rig.feed(), rig.start()

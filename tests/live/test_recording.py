@@ -12,8 +12,8 @@ from numpy.testing import assert_array_equal
 from rtbf import Client
 from rtbf.config.devices import RecordConfig
 from rtbf.config.load import load_config
-from rtbf.daemon.pipeline import Pipeline
 from rtbf.events import Events
+from rtbf.pipeline.pipeline import Pipeline
 from rtbf.sinks.file import InputRecorder, open_writer
 from rtbf.stream import Block, StreamInfo
 from tests.heimdall_server import HANG_UP, HeimdallServer

@@ -15,7 +15,7 @@ from importlib.resources import files
 from typing import Any
 
 from rtbf.config.daemon import MonitorConfig
-from rtbf.daemon.controls import Controls
+from rtbf.daemon.control.desk import Controls
 from rtbf.daemon.monitor.access import Access
 from rtbf.daemon.monitor.metrics import ailment, exposition
 from rtbf.daemon.monitor.state import PageState

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtbf.array.model import Array, direction
 from rtbf.array.resolution import may_be_speech
-from rtbf.daemon.controls import Controls
+from rtbf.daemon.control.desk import Controls
 from rtbf.daemon.monitor.metrics import ailment
 from rtbf.dsp.setup import Setup
 from rtbf.types import ComplexArray, RealArray

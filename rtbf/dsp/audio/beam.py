@@ -7,17 +7,17 @@ import numpy as np
 
 from rtbf.array.model import direction
 from rtbf.config.beamformer import BeamConfig
-from rtbf.dsp.audio.auto import Auto
 from rtbf.dsp.audio.context import Context
-from rtbf.dsp.audio.directions import half_width_deg
-from rtbf.dsp.audio.learner import Learner
-from rtbf.dsp.audio.methods import ClosedForm, DelayAndSum, Paper
-from rtbf.dsp.audio.sector import Sector
-from rtbf.dsp.audio.steered import SteeredPower
 from rtbf.dsp.audio.stft import Synthesis
 from rtbf.dsp.audio.tracker import Tracker
+from rtbf.dsp.audio.tunings.default import Auto
+from rtbf.dsp.audio.tunings.published import ClosedForm, DelayAndSum, Paper
+from rtbf.dsp.audio.tunings.room import Learner
 from rtbf.dsp.engine import BeamReport, Run
-from rtbf.solvers.bins_layout import REAL, count_tiles, zeros
+from rtbf.kernels.tiles import REAL, count_tiles, zeros
+from rtbf.scene.wideband.directions import half_width_deg
+from rtbf.scene.wideband.sector import Sector
+from rtbf.scene.wideband.steered import SteeredPower
 from rtbf.types import Samples
 
 _METHODS = {"delay-and-sum": DelayAndSum, "closed-form": ClosedForm, "mvdr": Paper, "inner-socp": Paper}
@@ -45,7 +45,7 @@ class Beam:
         # One place gives no direction, and its best beam is the plain mean.
         has_extent = np.ptp(setup.array.positions_m[context.active], axis=0).any()
         if has_extent and (config.auto or config.post_filter or config.track):
-            self.sector = Sector(context, map_at(config.range_m), aim)
+            self.sector = Sector(setup.n_bins, map_at(config.range_m), aim)
             self._tracker = Tracker(context, self.sector) if config.track else None
             if config.auto or config.post_filter:
                 self.learner = Learner(context, self.sector)

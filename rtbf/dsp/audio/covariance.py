@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from rtbf.dsp.setup import Setup
-from rtbf.jit import kernel
-from rtbf.solvers.bins import trace
-from rtbf.solvers.bins_lanes import Lanes, View, abs2, anywhere, conj, lanes, row, sqrt, where
-from rtbf.solvers.bins_layout import REAL, Tiled, count_tiles, triangle_size, zeros
+from rtbf.kernels.compiler import kernel
+from rtbf.kernels.lanes import Lanes, View, abs2, anywhere, conj, lanes, row, sqrt, where
+from rtbf.kernels.tiles import REAL, Tiled, count_tiles, triangle_size, zeros
+from rtbf.solvers.bins.linalg import trace
 from rtbf.types import BoolArray
 
 # An entry that has decayed below this is zeroed, long before it could turn subnormal and slow.

@@ -11,14 +11,14 @@ from rtbf.config.load import load_config
 from rtbf.dsp.audio.beam import Beam
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance
-from rtbf.dsp.audio.steered import SteeredPower
 from rtbf.dsp.audio.stft import Analysis
 from rtbf.dsp.engine import BeamReport, Run
 from rtbf.dsp.setup import Setup, make_setup
 from rtbf.events import Events
-from rtbf.parallel import run_in_turn
-from rtbf.solvers.bins import loaded_matrix
-from rtbf.solvers.bins_layout import from_tiles, get, to_matrix
+from rtbf.kernels.threads import run_in_turn
+from rtbf.kernels.tiles import from_tiles, get, to_matrix
+from rtbf.scene.wideband.steered import SteeredPower
+from rtbf.solvers.bins.algorithm import loaded_matrix
 from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
 _SPECTRUM_BINS = 24
@@ -77,7 +77,7 @@ class AudioEngine:
             context.covariance.update(context.analysis.snapshots)
         if learn or self._post_filters:
             for steered in self._maps.values():
-                steered.update()
+                steered.update(context.analysis.spectrum, context.analysis.snapshots)
         if len(self._beams) == 1:
             self._beams[0].process(out, 0, learn, refresh, self._run)
         else:
@@ -129,7 +129,7 @@ class AudioEngine:
 
         def map_at(range_m: float | None) -> SteeredPower:
             if range_m not in maps:
-                maps[range_m] = SteeredPower(context, range_m)
+                maps[range_m] = SteeredPower(context.bins, range_m)
             return maps[range_m]
 
         previous = {beam.config.name: beam for beam in self._beams}
@@ -155,7 +155,7 @@ class AudioEngine:
     def spectrum(self, azimuth_deg: RealArray) -> RealArray:
         """Return Capon's spectrum, averaged over bins that the array resolves without much aliasing."""
         context = self._context
-        array, active, frequencies_hz = context.setup.array, context.active, context.frequencies_hz
+        array, active, frequencies_hz = context.setup.array, context.active, context.bins.frequencies_hz
         top_hz = 0.75 * array.speed_m_s * active.sum() / max(array.aperture_m, 1e-9)
         top = np.clip(np.searchsorted(frequencies_hz, top_hz), 2, len(frequencies_hz) * 2 // 3)
         chosen = np.linspace(top / 6, top, _SPECTRUM_BINS).astype(int)

@@ -13,9 +13,9 @@ from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.engine import Run
 from rtbf.errors import SolverError
-from rtbf.solvers import bins
+from rtbf.kernels.tiles import REAL, WIDTH, Tiled, count_tiles, get, put, to_matrix, zeros
 from rtbf.solvers.backends import make_step
-from rtbf.solvers.bins_layout import REAL, WIDTH, Tiled, count_tiles, get, put, to_matrix, zeros
+from rtbf.solvers.bins import algorithm
 from rtbf.solvers.certificate import certify
 from rtbf.types import ComplexArray
 
@@ -37,7 +37,7 @@ class Problem:
         self.covariance, self.signal = covariance, zeros(*covariance.shape)
         self.gamma, self.eta, mu = zeros(3, n_tiles, dtype=REAL)
         self.restart, self.weights = zeros(2, n_tiles, n_sensors)
-        self.scratch = bins.workspace(n_sensors)
+        self.scratch = algorithm.workspace(n_sensors)
 
         self._beam, self._events = beam, context.events
         self._general = None if beam.backend == "native" else make_step(beam.backend, n_sensors)
@@ -73,19 +73,19 @@ class Problem:
         work = WIDTH * len(self.weights[:n_tiles]) * n_sensors**3
         n_parts = min(self._threads, 1 + work // _LEAST_WORK_A_THREAD)
         return [
-            partial(self._step_natively, *part, n_steps, _TOLERANCE, bins.workspace(n_sensors))
+            partial(self._step_natively, *part, n_steps, _TOLERANCE, algorithm.workspace(n_sensors))
             for part in zip(
                 *(np.array_split(array[:n_tiles], n_parts) for array in self._arrays), strict=True
             )
         ]
 
     def _step_natively(self, *arguments: Any) -> None:
-        if n_restarts := bins.step(*arguments):
+        if n_restarts := algorithm.step(*arguments):
             self._events.count("restarts", n=n_restarts)
 
     def _single(self, k: int) -> tuple[ComplexArray, ComplexArray, float]:
         """Return A, Rs and eta of bin `k`."""
-        loaded = bins.loaded_matrix(to_matrix(get(self.covariance, k)), self.gamma.flat[k])
+        loaded = algorithm.loaded_matrix(to_matrix(get(self.covariance, k)), self.gamma.flat[k])
         return loaded, to_matrix(get(self.signal, k)), float(self.eta.flat[k])
 
     def _step_generally(self, k: int) -> None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtbf.jit import kernel
-from rtbf.solvers.bins_lanes import conj, lanes
-from rtbf.solvers.bins_layout import WIDTH, Tiled, count_tiles, split, zeros
+from rtbf.kernels.compiler import kernel
+from rtbf.kernels.lanes import conj, lanes
+from rtbf.kernels.tiles import WIDTH, Tiled, count_tiles, split, zeros
 from rtbf.types import ComplexArray, RealArray, Samples
 
 _LARGEST_OUTPUT = float(np.finfo(np.float32).max)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtbf.dsp.audio.context import Context
-from rtbf.dsp.audio.sector import Sector
+from rtbf.scene.wideband.sector import Sector
 
 _RESPONSE_S = 0.12
 _DEAD_BAND_DEG = 1.5
@@ -16,7 +16,7 @@ class Tracker:
 
     def __init__(self, context: Context, sector: Sector) -> None:
         self._sector = sector
-        self._rate = 1 - context.decay(_RESPONSE_S)
+        self._rate = 1 - context.bins.decay(_RESPONSE_S)
         self._offsets_deg = sector.map.grid.offsets_deg(sector.aim)
         self._error_deg = 0.0
 

@@ -2,16 +2,17 @@
 
 import numpy as np
 
+from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.engine import BeamReport
-from rtbf.dsp.iq import kernels
+from rtbf.dsp.iq import matrices
 from rtbf.dsp.iq.constraints import make_mask
-from rtbf.dsp.iq.sensors import Sensors
 from rtbf.dsp.iq.tracker import Tracker
-from rtbf.dsp.iq.tuning import FEWEST_SENSORS_TO_FIT, Fitted, Plain, report_no_fit
-from rtbf.dsp.iq.watcher import Watcher
+from rtbf.dsp.iq.tunings.default import FEWEST_SENSORS_TO_FIT, Fitted, report_no_fit
+from rtbf.dsp.iq.tunings.published import Plain
 from rtbf.errors import ConfigError, SolverError
 from rtbf.events import Events
+from rtbf.scene.narrowband.watcher import Watcher
 from rtbf.solvers.backends import make_step, unmet_constraints
 from rtbf.solvers.certificate import certify
 from rtbf.solvers.closed_form import closed_form_weights
@@ -167,4 +168,4 @@ class Beam:
 
     def _apply(self, direction: ComplexArray) -> None:
         target = self._tuning.target
-        kernels.match_reference(target.signal, target.cross, direction, self._sensors.used, self.weights)
+        matrices.match_reference(target.signal, target.cross, direction, self._sensors.used, self.weights)

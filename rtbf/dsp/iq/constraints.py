@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
-from rtbf.dsp.iq.sensors import Sensors
 from rtbf.solvers.pattern import PatternMask
 
 _PER_BEAMWIDTH = 32

@@ -6,17 +6,17 @@ from typing import TypeAlias
 
 import numpy as np
 
+from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
 from rtbf.config.load import load_config
 from rtbf.dsp.engine import BeamReport, Run
 from rtbf.dsp.iq.beam import Beam, needs_scene
+from rtbf.dsp.iq.covariance import ExponentialWindow, make_window
 from rtbf.dsp.iq.products import form_beams
-from rtbf.dsp.iq.sensors import Sensors
-from rtbf.dsp.iq.watcher import Watcher
-from rtbf.dsp.iq.window import ExponentialWindow, make_window
 from rtbf.dsp.setup import Setup, make_setup
 from rtbf.events import Events
-from rtbf.parallel import run_in_turn
+from rtbf.kernels.threads import run_in_turn
+from rtbf.scene.narrowband.watcher import Watcher
 from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
 _ASSUMED_RATE_HZ = 1e6

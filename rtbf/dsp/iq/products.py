@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from rtbf.dsp.engine import Run
-from rtbf.dsp.iq.simd import LANES, OVERRUN, ROWS, dot_tile, gram_tile
-from rtbf.jit import kernel
+from rtbf.kernels.compiler import kernel
+from rtbf.kernels.frames import LANES, OVERRUN, ROWS, dot_tile, gram_tile
 from rtbf.types import ComplexArray, RealArray, Samples
 
 _CHUNK = 256

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
-from rtbf.dsp.iq.fit import Scene
-from rtbf.dsp.iq.sensors import Sensors
-from rtbf.dsp.iq.sky import Sector
-from rtbf.dsp.iq.watcher import Watcher
+from rtbf.scene.narrowband.rays import Scene
+from rtbf.scene.narrowband.sky import Sector
+from rtbf.scene.narrowband.watcher import Watcher
 
 _N_AZIMUTHS = 101
 _DEAD_BAND = 0.02

@@ -7,15 +7,13 @@ import scipy.special
 
 from rtbf.array.model import direction
 from rtbf.config.load import load_config
-from rtbf.dsp.audio import classifier, geometric, learned, learner, steadiness, steered
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance, frobenius_norm
-from rtbf.dsp.audio.directions import Grid
 from rtbf.dsp.audio.stft import Analysis, Synthesis, analysis_window
+from rtbf.dsp.audio.tunings import classifier, room, steadiness, steady, talkers
 from rtbf.dsp.setup import make_setup
 from rtbf.events import Events
-from rtbf.solvers.bins import workspace
-from rtbf.solvers.bins_layout import (
+from rtbf.kernels.tiles import (
     COMPLEX_SINGLE,
     REAL,
     WIDTH,
@@ -25,6 +23,9 @@ from rtbf.solvers.bins_layout import (
     to_triangles,
     zeros,
 )
+from rtbf.scene.wideband import steered
+from rtbf.scene.wideband.directions import Grid
+from rtbf.solvers.bins.algorithm import workspace
 from tests.dsp.audio.sounds import CIRCLE, LINE, config_of
 from tests.solvers.problems import gaussian
 
@@ -118,17 +119,17 @@ def test_a_covariance_decays_to_zero_without_turning_subnormal(rng):
 def test_the_steered_map_and_a_sectors_contrast(rng):
     context = context_of()
     array, beam = context.setup.array, context.setup.beams[0]
-    steered_power = steered.SteeredPower(context, None)
+    steered_power = steered.SteeredPower(context.bins, None)
     n_bins, group = steered_power.n_bins, steered_power._group
-    frequencies_hz = (np.arange(n_bins) // group * group + (group - 1) / 2) * context.frequencies_hz[1]
+    frequencies_hz = (np.arange(n_bins) // group * group + (group - 1) / 2) * context.bins.frequencies_hz[1]
     rays = np.exp(
         2j * np.pi / 343 * np.multiply.outer(frequencies_hz, steered_power.grid.directions @ CIRCLE.T)
     )
     noise = np.sinc(2 * frequencies_hz[:, None, None] * array.distances_m / 343) + 0.3 * np.eye(N)
-    precision, keep, twin = np.linalg.inv(noise), context.decay(steered._SMOOTHING_S), 0
+    precision, keep, twin = np.linalg.inv(noise), context.bins.decay(steered._SMOOTHING_S), 0
     for hop in read_only(rng.standard_normal((6, 20, N))):
         context.analysis.push(hop)
-        steered_power.update()
+        steered_power.update(context.analysis.spectrum, context.analysis.snapshots)
         y = context.analysis.spectrum.T[:n_bins]
         cosine2 = np.abs(np.einsum("kdi,kij,kj->kd", rays.conj(), precision, y)) ** 2
         cosine2 /= form(precision, rays) * form(precision, y)[:, None]
@@ -160,7 +161,7 @@ def test_the_classifier_compares_two_angular_gaussians(rng):
         costs.append(np.log(form(np.linalg.inv(loaded), y)) + determinant)
     verdicts = np.sin(np.arctan(classifier._STEEPNESS * (costs[1] - costs[0])))
     fresh = classifier._BIN_WEIGHT * verdicts + classifier._BAND_WEIGHT * verdicts[:24].mean()
-    close(judge.log_odds.ravel(), (1 - context.decay(classifier._SMOOTHING_S)) * fresh)
+    close(judge.log_odds.ravel(), (1 - context.bins.decay(classifier._SMOOTHING_S)) * fresh)
 
 
 def test_a_frame_is_shared_between_the_target_and_the_others(rng):
@@ -169,18 +170,18 @@ def test_a_frame_is_shared_between_the_target_and_the_others(rng):
     level = 10 ** rng.uniform(-4, 3, N_BINS)
     evidence = to_tiles(lead, REAL), to_tiles(odds, REAL)
     state = to_tiles(level, REAL), to_tiles(heard, REAL), to_triangles(target), to_triangles(recent)
-    weighted, rates = zeros(N_TILES, N), learner._Rates(level=0.01, target=0.02, recent=0.3, settled=0.04)
-    loudness = learner._learn(to_tiles(y), *evidence, 0.4, rates, *state, weighted)
+    weighted, rates = zeros(N_TILES, N), room._Rates(level=0.01, target=0.02, recent=0.3, settled=0.04)
+    loudness = room._learn(to_tiles(y), *evidence, 0.4, rates, *state, weighted)
 
     power = np.sum(np.abs(y) ** 2, axis=1)
-    change = 0.01 * (np.minimum(power, learner._FASTEST_RISE * level) - level)
+    change = 0.01 * (np.minimum(power, room._FASTEST_RISE * level) - level)
     level = level + np.where(change > 0, change, 0.4 * change)
-    relative = np.minimum(power / level, learner._LOUDEST) * (power < learner._BANG * level)
+    relative = np.minimum(power / level, room._LOUDEST) * (power < room._BANG * level)
     frame = N * (relative / power)[:, None, None] * outer(y)
     features = np.c_[lead, odds, np.ones(N_BINS)]
-    ours = scipy.special.expit(features @ learner._TARGET_ODDS) * np.maximum(1 - heard, 0.4)
-    theirs = scipy.special.expit(features @ learner._OTHERS_ODDS)
-    others = (theirs / np.sqrt(relative + learner._QUIETEST))[:, None, None] * frame
+    ours = scipy.special.expit(features @ room._TARGET_ODDS) * np.maximum(1 - heard, 0.4)
+    theirs = scipy.special.expit(features @ room._OTHERS_ODDS)
+    others = (theirs / np.sqrt(relative + room._QUIETEST))[:, None, None] * frame
     close(loudness, power.sum() / level.sum())
     close(state[0].ravel(), level)
     close(state[1].ravel(), np.minimum(heard + 0.04 * ours, 1))
@@ -190,52 +191,50 @@ def test_a_frame_is_shared_between_the_target_and_the_others(rng):
     close(outer(from_tiles(weighted)), others)
 
     gain = zeros(N_TILES, dtype=REAL)
-    learner._post_filter(*evidence, gain)
-    close(
-        gain.ravel(), np.maximum(scipy.special.expit(features @ learner._PASSING_ODDS), learner._LEAST_GAIN)
-    )
+    room._post_filter(*evidence, gain)
+    close(gain.ravel(), np.maximum(scipy.special.expit(features @ room._PASSING_ODDS), room._LEAST_GAIN))
 
 
 def test_the_learned_problem(rng):
     target, others, recent = (covariances(rng) for _ in range(3))
     covariance, signal = zeros(2, *to_triangles(target).shape)
     (gamma, eta), restart = zeros(2, N_TILES, dtype=REAL), zeros(N_TILES, N)
-    learned._pose(
+    talkers._pose(
         *map(to_triangles, (target, others, recent)), 2, 0.01, 0.2, covariance, gamma, signal, eta, restart
     )
     target, per_others = unit_trace(target), 1 / np.trace(others, axis1=1, axis2=2)[:, None, None]
     coherent = target[:, :, 2] / np.sqrt(target[:, 2, 2, None])
-    twin = per_others * (others + learned._RECENT_SHARE * recent) + 0.2 * target
+    twin = per_others * (others + talkers._RECENT_SHARE * recent) + 0.2 * target
     close(from_triangles(covariance), twin)
     close(gamma.ravel(), 0.01 * np.trace(twin, axis1=1, axis2=2).real)
-    close(from_triangles(signal), outer(coherent) + learned._INCOHERENT_SHARE * target)
-    close(eta.ravel(), learned._ETA * np.linalg.norm(coherent, axis=1))
+    close(from_triangles(signal), outer(coherent) + talkers._INCOHERENT_SHARE * target)
+    close(eta.ravel(), talkers._ETA * np.linalg.norm(coherent, axis=1))
     close(from_tiles(restart), coherent)
 
 
 def test_the_capon_search_and_its_votes(rng):
     rays, say = gaussian(rng, N_BINS, 7, N).astype(np.complex64), rng.random(N_BINS - 3)
     covariance, powers = covariances(rng), zeros(N_TILES, 7, dtype=REAL)
-    geometric._capon(to_triangles(covariance), 0.01, to_tiles(rays, COMPLEX_SINGLE), powers, workspace(N))
+    steady._capon(to_triangles(covariance), 0.01, to_tiles(rays, COMPLEX_SINGLE), powers, workspace(N))
     twin = 1 / form(np.linalg.inv(unit_trace(covariance) + 0.01 * np.eye(N)), rays.astype(complex))
     close(from_tiles(powers), twin)
     twin = twin[: len(say)]
     height = twin.max(axis=1) / twin[:, [0, -1]].max(axis=1)
-    votes = say * np.log(np.minimum(height, geometric._TALL_PEAK)) * (height > geometric._LEAST_PEAK)
+    votes = say * np.log(np.minimum(height, steady._TALL_PEAK)) * (height > steady._LEAST_PEAK)
     assert votes.any()
-    close(geometric._vote(powers, say), np.bincount(twin.argmax(axis=1), votes, 7))
+    close(steady._vote(powers, say), np.bincount(twin.argmax(axis=1), votes, 7))
 
 
 def test_the_margins_for_steady_sound(rng):
     covariance, look = covariances(rng), gaussian(rng, N_BINS, N)
     (mismatch2, largest), (gamma, eta) = rng.random((2, N_BINS)), zeros(2, N_TILES, dtype=REAL)
     known = to_tiles(mismatch2, REAL), to_tiles(largest, REAL), 0.3
-    geometric._set_margins(to_triangles(covariance), to_tiles(look), *known, gamma, eta, workspace(N))
+    steady._set_margins(to_triangles(covariance), to_tiles(look), *known, gamma, eta, workspace(N))
     turned = np.einsum("kij,kj->ki", covariance, look)
     cosine = form(covariance, look) / np.linalg.norm(look, axis=1) / np.linalg.norm(turned, axis=1)
-    share = np.sqrt(mismatch2 + geometric._ROOM_MARGIN * 0.3 * (1 - cosine**2))
-    close(eta.ravel(), np.sqrt(largest) * np.minimum(share, geometric._MOST_MISMATCH))
-    close(gamma.ravel(), geometric._LOADING * np.trace(covariance, axis1=1, axis2=2).real)
+    share = np.sqrt(mismatch2 + steady._ROOM_MARGIN * 0.3 * (1 - cosine**2))
+    close(eta.ravel(), np.sqrt(largest) * np.minimum(share, steady._MOST_MISMATCH))
+    close(gamma.ravel(), steady._LOADING * np.trace(covariance, axis1=1, axis2=2).real)
 
 
 def test_the_unrest_of_each_band(rng):

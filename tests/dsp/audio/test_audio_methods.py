@@ -11,7 +11,7 @@ import rtbf
 from rtbf.dsp.audio import problem as problem_module
 from rtbf.dsp.audio.stft import analysis_window
 from rtbf.errors import SolverError
-from rtbf.solvers.bins_layout import get, to_tiles, to_triangles
+from rtbf.kernels.tiles import get, to_tiles, to_triangles
 from rtbf.solvers.certificate import certify
 from tests.dsp.audio.sounds import LINE, RATE, config_of, db, hiss, make, run, rushing, talker, wave
 from tests.solvers.problems import known_optima
@@ -125,7 +125,7 @@ def test_only_the_certificate_gets_every_bin_out_of_a_trap(certifies):
     problem.gamma[...], problem.eta[...] = gamma, eta
     problem.weights[...] = to_tiles(np.array([rtbf.solve(r, q, gamma, eta, certify=False).weights] * 9))
     for _ in range(9 * problem_module._STEPS_A_CERTIFICATE):
-        problem.step(rtbf.parallel.run_in_turn)
+        problem.step(rtbf.kernels.threads.run_in_turn)
     gaps_db = [
         certify(r + gamma * np.eye(len(r)), signal, eta, get(problem.weights, k)).gap_db for k in range(9)
     ]

@@ -1,0 +1,1 @@
+"""Commands: what they mean, and how they reach the loop."""

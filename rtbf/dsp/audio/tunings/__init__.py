@@ -1,0 +1,1 @@
+"""What an audio beam gives to problem (14)."""

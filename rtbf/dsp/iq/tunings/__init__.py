@@ -1,0 +1,1 @@
+"""What an IQ beam gives to problem (14)."""

@@ -1,0 +1,1 @@
+"""Keeps what is not a measurement away from the covariance."""

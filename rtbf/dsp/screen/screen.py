@@ -1,0 +1,205 @@
+"""Keeps what is not a measurement (NaN, spikes, broken channels) away from the covariance."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtbf.dsp.screen import measures
+from rtbf.dsp.screen.measures import DEAD, DUPLICATED, OK, STUCK
+from rtbf.dsp.setup import Setup
+from rtbf.events import Events
+from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
+
+_STATE_NAMES = {OK: "ok", DEAD: "dead", STUCK: "stuck", DUPLICATED: "duplicated"}
+_LARGEST_SAMPLE = 1e30
+"""Beyond this, sums in single precision could overflow, so a sample counts as infinite."""
+_PROBE_SAMPLES = 64
+_SPIKE_JUMP = 10.0
+_MAX_SPIKES_IN_A_ROW = 3
+_PULSES_REMEMBERED = 8
+_PULSES_ALIKE = 0.95
+_CEILING_DECAY = 0.9995
+_CLIPPING_SHOWN_HOPS = 64
+
+
+@dataclass(frozen=True)
+class ChannelReport:
+    channel: int
+    state: str
+    """ok, dead, stuck or duplicated."""
+    in_use: bool
+    level_db: float | None
+    """Mean square, in dB of the input's unit; None in digital silence."""
+    clipping: bool
+
+
+class Screen:
+    """Examines each hop, and tells `set_active` when the set of usable sensors changes."""
+
+    def __init__(self, setup: Setup, events: Events, set_active: Callable[[BoolArray], None]) -> None:
+        n_sensors, hop = setup.array.n_sensors, setup.hop_samples
+        self._channels = setup.array.channels
+        self._events = events
+        self._set_active = set_active
+        self._is_iq = setup.kind == "iq"
+        width = n_sensors * (2 if self._is_iq else 1)
+
+        # Short hops are gathered until they make a probe. Audio has quiet spells, so it gets longer.
+        self._gathered = np.zeros((_PROBE_SAMPLES, width), np.float32)
+        self._n_gathered = 0
+        probes_per_s = (setup.sample_rate_hz or 0) / max(hop, _PROBE_SAMPLES) if setup.kind == "audio" else 0
+        self._patience = np.array([max(3, round(0.1 * probes_per_s)), max(6, round(0.25 * probes_per_s))])
+        self._measures = np.zeros((2, n_sensors))
+        self._ledger = np.zeros((3, n_sensors), np.int64)
+        self._scratch = np.zeros((3, width))
+        self._states = self._ledger[0].copy()
+        self._active = np.ones(n_sensors, bool)
+        self._degraded = False
+
+        self._n_hops = 0
+        self._last_peak = self._ceiling = 0.0
+        self._spikes_in_a_row = 0
+        self._pulses: deque[ComplexArray] = deque(maxlen=_PULSES_REMEMBERED)
+        self._clipped_counts = np.zeros(n_sensors, np.int64)
+        self._clipped_at = np.full(n_sensors, -math.inf)
+
+    def compile_kernels(self) -> None:
+        values = _read_only(np.zeros_like(self._gathered))
+        measures.peak_magnitude(values)
+        measures.count_clipped(values, 1.0, self._clipped_counts.copy())
+        measures.judge_channels(
+            values, self._patience, self._measures.copy(), self._ledger.copy(), self._scratch
+        )
+
+    def check(self, hop: Samples, n_real: int, judge: bool) -> tuple[Samples, bool]:
+        """Return the hop made safe, and whether it is fit to learn from.
+
+        Parameters
+        ----------
+        hop : (hop_samples, n_sensors)
+            Read-only. It is copied if a value has to be zeroed.
+        n_real
+            The samples after these are padding.
+        judge
+            False if the samples say nothing of the channels' health.
+        """
+        self._n_hops += 1
+        values = hop.view(np.float32)
+        if judge and n_real == len(hop):
+            self._probe(values)
+        if self._degraded:
+            hop = _read_only(np.where(self._active, hop, 0))
+            values = hop.view(np.float32)
+
+        peak = measures.peak_magnitude(values)
+        if not peak < _LARGEST_SAMPLE:
+            return self._without_non_finite(hop), False
+        if peak > _SPIKE_JUMP * self._last_peak and self._is_spike(values[:n_real]):
+            return hop, False
+        if peak >= self._ceiling and peak > 0:
+            self._look_for_clipping(values, peak)
+        self._ceiling = _CEILING_DECAY * min(max(self._ceiling, peak), _SPIKE_JUMP * peak)
+        self._last_peak, self._spikes_in_a_row = peak, 0
+        return hop, True
+
+    def reports(self) -> list[ChannelReport]:
+        return [
+            ChannelReport(
+                channel=channel,
+                state=_STATE_NAMES[self._states[i]],
+                in_use=bool(self._active[i]),
+                level_db=10 * math.log10(level) if level > 1e-100 else None,
+                clipping=bool(self._n_hops - self._clipped_at[i] < _CLIPPING_SHOWN_HOPS),
+            )
+            for i, (channel, level) in enumerate(zip(self._channels, self._measures[0], strict=True))
+        ]
+
+    def _probe(self, values: RealArray) -> None:
+        if len(values) < _PROBE_SAMPLES:
+            n = min(len(values), _PROBE_SAMPLES - self._n_gathered)
+            self._gathered[self._n_gathered : self._n_gathered + n] = values[:n]
+            self._n_gathered = (self._n_gathered + n) % _PROBE_SAMPLES
+            if self._n_gathered:
+                return
+            values = _read_only(self._gathered[:])
+        probe = values[-_PROBE_SAMPLES:]
+        if measures.judge_channels(probe, self._patience, self._measures, self._ledger, self._scratch):
+            self._take_verdicts()
+
+    def _take_verdicts(self) -> None:
+        states, _, twins = self._ledger
+        active = states == OK
+        # A radio wave from broadside does this to every sensor, if it has no noise. It is no fault.
+        if self._is_iq and len(states) > 2 and np.all(states == DUPLICATED):
+            active[:] = True
+        # Nothing shows which of two twins is the copy, so both go unless too few sensors would be left.
+        if active.sum() < 3:
+            active |= (states == DUPLICATED) & (twins > np.arange(len(states)))
+        if not active.any():
+            active[:] = True
+        for i in np.flatnonzero((states != self._states) | (active != self._active)):
+            name = f"channel {self._channels[i]}"
+            if states[i] == OK:
+                message = f"{name} has recovered and is back in use"
+                self._events.count("channel_recoveries", message, subject=name, level=logging.INFO)
+            else:
+                twin = f" (the same as channel {self._channels[twins[i]]})" if states[i] == DUPLICATED else ""
+                fate = "kept, for lack of others" if active[i] else "left out"
+                message = f"{name} is {_STATE_NAMES[states[i]]}{twin} and is {fate}"
+                self._events.count("channel_faults", message, subject=name)
+        self._states = states.copy()
+        if np.any(active != self._active):
+            self._active, self._degraded = active, not active.all()
+            self._set_active(active.copy())
+
+    def _without_non_finite(self, hop: Samples) -> Samples:
+        with np.errstate(over="ignore", invalid="ignore"):
+            finite = np.abs(hop) < _LARGEST_SAMPLE
+        channels = self._named(np.asarray(~finite.all(axis=0)))
+        message = f"NaN or infinity on {channels}: read as zero, and not learned from"
+        self._events.count("non_finite_frames", message)
+        return _read_only(np.where(finite, hop, 0))
+
+    def _is_spike(self, values: RealArray) -> bool:
+        """Tell a spike, whose energy lies in a few samples, from a source that has switched on."""
+        n_few = max(2, len(values) // 32)
+        if self._spikes_in_a_row == _MAX_SPIKES_IN_A_ROW or len(values) < 8 * n_few:
+            return False
+        energy = np.square(values, dtype=float).sum(axis=1)
+        order = np.argsort(energy)
+        if energy[order[:-n_few]].sum() >= 0.01 * energy[order[-n_few:]].sum():
+            return False
+        lasts = energy[order[-3]] > 0.01 * energy[order[-1]]
+        if self._is_iq and lasts and self._recurs(values[order[-1]].astype(float).view(complex)):
+            return False
+        self._spikes_in_a_row += 1
+        self._events.count("spikes", "a spike was kept out of the covariance")
+        return True
+
+    def _recurs(self, snapshot: ComplexArray) -> bool:
+        """Tell whether a pulse comes from where an earlier one did. Then it is a source, such as a radar."""
+        snapshot = snapshot / np.linalg.norm(snapshot)
+        if any(abs(np.vdot(earlier, snapshot)) > _PULSES_ALIKE for earlier in self._pulses):
+            return True
+        self._pulses.append(snapshot)
+        return False
+
+    def _look_for_clipping(self, values: RealArray, peak: float) -> None:
+        if measures.count_clipped(values, peak, self._clipped_counts):
+            clipped = self._clipped_counts > 0
+            self._clipped_at[clipped] = self._n_hops
+            message = f"clipping at {peak:.5g} on {self._named(clipped)}; lower the input gain"
+            self._events.count("clipped_frames", message)
+
+    def _named(self, sensors: BoolArray) -> str:
+        numbers = [str(self._channels[i]) for i in np.flatnonzero(sensors)]
+        return f"channel{'s' if len(numbers) > 1 else ''} {', '.join(numbers)}"
+
+
+def _read_only(samples: Samples) -> Samples:
+    samples.setflags(write=False)
+    return samples

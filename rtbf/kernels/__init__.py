@@ -1,0 +1,1 @@
+"""How rtbf compiles: the decorator, vector code and threads. The only user of numba."""

@@ -1,0 +1,1 @@
+"""Recordings through the pipeline: one, or a batch on many workers."""

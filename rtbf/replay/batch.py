@@ -1,0 +1,147 @@
+"""Many recordings into one folder: what each output is called, and whether it is up to date."""
+
+import hashlib
+import json
+import logging
+import os
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rtbf import __version__
+from rtbf.config.model import Config
+from rtbf.errors import InputError, RunError
+from rtbf.events import Events
+from rtbf.formats.names import split_part
+from rtbf.formats.sigmf.store import META, is_sigmf
+from rtbf.replay.recording import SIGNAL_PATH, Replay, Summary, named_files, refuse_to_overwrite
+from rtbf.sinks.file import atomic_writer, output_paths
+from rtbf.sources.file import FileSource
+
+STAMP_FOLDER = ".rtbf"
+_STAMP_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Job:
+    """One recording's work. Its paths are absolute, since another machine may do it."""
+
+    name: str
+    open: Callable[[Events], tuple[Config, FileSource]]
+    output: Path
+    stamp: Path
+    scratch: Path
+    """Where unfinished output goes. The job's owner removes it, even after a worker's death."""
+    force: bool = False
+    version: str = __version__
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A job that has neither a summary nor an error was up to date."""
+
+    summary: Summary | None = None
+    error: str | None = None
+    bad_input: bool = False
+    notes: tuple[str, ...] = ()
+
+
+class _NotedEvents(Events):
+    """Keeps each kind's first message for the report, since a worker's log may be on another machine."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.notes: dict[str, str] = {}
+
+    def _say(self, name: str, subject: str, message: str, total: int, level: int) -> None:
+        if message and level >= logging.WARNING:
+            self.notes.setdefault(f"{name} {subject}", message)
+
+
+def output_names(recordings: Sequence[Sequence[Path]], suffix: str | None = None) -> list[Path]:
+    """Name each output after its recording. Namesakes keep the folders, then the extensions, that differ."""
+    firsts = [Path(os.path.normpath(split_part(files[0])[0].absolute())) for files in recordings]
+    names = [Path(first.stem + (suffix or _usual_suffix(first))) for first in firsts]
+    for group in _namesakes(names):
+        common = os.path.commonpath([firsts[i].parent for i in group])
+        for i in group:
+            names[i] = firsts[i].parent.relative_to(common) / names[i]
+    for group in _namesakes(names):
+        for i in group:
+            names[i] = names[i].with_stem(firsts[i].name)
+    for first, second, *_ in _namesakes(names):
+        raise InputError(f"{firsts[first]} and {firsts[second]} would both become {names[first]}; rename one")
+    return names
+
+
+def _usual_suffix(path: Path) -> str:
+    if is_sigmf(path) or path.suffix.lower() == ".iqf":
+        return META
+    return ".wav" if path.suffix.lower() in (".wav", ".flac", ".rf64", ".w64") else ".npy"
+
+
+def _namesakes(names: Sequence[Path]) -> list[list[int]]:
+    groups = defaultdict(list)
+    for i, name in enumerate(names):
+        groups[str(name).casefold()].append(i)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def run_job(job: Job) -> Outcome:
+    """Do one job, and return rather than raise whatever goes wrong, so that the others go on."""
+    events = _NotedEvents()
+    try:
+        summary = _replay_unless_current(job, events)
+    except Exception as error:
+        expected = isinstance(error, InputError | RunError | OSError)
+        return Outcome(error=str(error) if expected else repr(error), bad_input=isinstance(error, InputError))
+    return Outcome(summary, notes=tuple(events.notes.values()))
+
+
+def _replay_unless_current(job: Job, events: Events) -> Summary | None:
+    if job.version != __version__:
+        raise RunError(f"the worker has rtbf {__version__}, but the job is for {job.version}")
+    if not job.scratch.is_dir():
+        raise RunError(f"the worker cannot see {job.output.parent}; it needs the same storage and paths")
+    config, source = job.open(events)
+    with closing(source):
+        refuse_to_overwrite([job.output], [*source.paths, *named_files(config)])
+        causes = _causes(config, source)
+        with suppress(OSError, ValueError):
+            if not job.force and json.loads(job.stamp.read_bytes()) == _stamp(causes, job.output):
+                return None
+        replay = Replay(config, source, events)
+        with atomic_writer(job.output, replay.output_info, events, job.scratch) as sink:
+            summary = replay.run([sink])
+    job.stamp.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=job.scratch) as folder:
+        draft = Path(folder, "stamp")
+        draft.write_text(json.dumps(_stamp(causes, job.output), indent=1))
+        draft.replace(job.stamp)
+    return summary
+
+
+def _causes(config: Config, source: FileSource) -> dict[str, Any]:
+    """Return all that decides the output, with each file given by its contents and not by its path."""
+    settings = config.model_dump(include=SIGNAL_PATH)
+    settings["format"] = source.config.model_dump(exclude={"path", "realtime"})
+    return {
+        "rtbf": __version__,
+        "settings": hashlib.sha256(
+            json.dumps(settings, default=_digest, sort_keys=True).encode()
+        ).hexdigest(),
+        "inputs": [_digest(path) for path in source.paths],
+    }
+
+
+def _stamp(causes: dict[str, Any], output: Path) -> dict[str, Any]:
+    return {"v": _STAMP_VERSION, **causes, "outputs": [_digest(path) for path in output_paths(output)]}
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,1 @@
+"""The sources in one covariance matrix."""

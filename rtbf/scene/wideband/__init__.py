@@ -1,0 +1,1 @@
+"""The sources in a spectrum of many bins."""

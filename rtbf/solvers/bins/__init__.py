@@ -1,0 +1,1 @@
+"""Problem (14) in many frequency bins at once."""

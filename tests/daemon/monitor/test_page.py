@@ -1,0 +1,151 @@
+"""The page in headless Chromium, before a real daemon."""
+
+import functools
+import http.server
+import shutil
+import threading
+
+import numpy as np
+import pytest
+from selenium import webdriver
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.common.by import By
+
+from tests.cli.scenes import RADIO
+from tests.daemon.monitor.live import MARKUP, running
+from tests.waiting import wait_for
+
+SCENE = """
+[source]
+kind = "simulator"
+[[source.emitter]]
+azimuth_deg = 20
+[[source.emitter]]
+azimuth_deg = -40
+snr_db = 30
+"""
+LINE = RADIO.replace("1e5", "2e4") + f"[[beam]]\nname = '{MARKUP}'\nazimuth_deg = 50\n" + SCENE
+ROOM = """
+[signal]
+kind = "audio"
+sample_rate_hz = 8000
+[array]
+layout = "uca"
+n_sensors = 4
+radius_m = 0.05
+[[beam]]
+azimuth_deg = 20
+"""
+
+
+@pytest.fixture(scope="module")
+def browser(require):
+    require("chromium")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in (
+        "headless",
+        "no-sandbox",
+        "disable-dev-shm-usage",
+        "no-proxy-server",
+        "window-size=1300,900",
+    ):
+        options.add_argument(f"--{flag}")
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
+
+
+@pytest.fixture(scope="module")
+def line():
+    with running(LINE) as live:
+        yield live
+
+
+def visit(browser, url):
+    browser.get("about:blank")
+    browser.get_log("browser")
+    browser.get(url)
+    wait_for(lambda: text(browser, "#feed") == "flowing" and find(browser, "#patterns .lobes"))
+
+
+def find(browser, selector):
+    return browser.find_elements(By.CSS_SELECTOR, selector)
+
+
+def text(browser, selector):
+    return find(browser, selector)[0].text
+
+
+def click_at(browser, azimuth_deg):
+    """Click where the plot's own label for `azimuth_deg` stands."""
+    wanted = f"{azimuth_deg}°".replace("-", "\N{MINUS SIGN}")
+    [label] = [label for label in find(browser, "#grid text") if label.text == wanted]
+    ActionChains(browser).move_to_element(label).click().perform()
+
+
+def peak_deg(browser, selector):
+    """Return the azimuth at which a curve is drawn farthest out, with 0 degrees on top."""
+    path = browser.execute_script("return document.querySelector(arguments[0]).getAttribute('d')", selector)
+    x, y = np.array([point.split(",") for point in path.strip("MZ").split("L")], float).T
+    return np.degrees(np.arctan2(-x, -y))[np.hypot(x, y).argmax()]
+
+
+def test_it_shows_the_scene_from_its_own_files_alone(browser, line):
+    visit(browser, line.url)
+    wait_for(lambda: abs(peak_deg(browser, "#spectrum") + 40) < 1.5)
+    wait_for(lambda: abs(peak_deg(browser, ".selected .lobes") - 20) < 5)
+    assert "4 sensors" in text(browser, "#facts")
+    assert [number.text for number in find(browser, ".channel .number")] == ["0", "1", "2", "3"]
+    wait_for(lambda: text(browser, ".gap").endswith("dB") and text(browser, "#latency").endswith("ms"))
+    assert text(browser, "#lost") == "0"
+    loaded = browser.execute_script("return performance.getEntriesByType('resource').map((r) => r.name)")
+    assert {name.startswith(line.url) for name in loaded} == {True}
+    assert browser.get_log("browser") == []
+
+
+def test_a_beams_name_stays_text(browser, line):
+    visit(browser, line.url)
+    assert find(browser, ".beam .name")[1].get_attribute("textContent") == MARKUP
+    assert not find(browser, "main img")
+
+
+def test_clicks_and_keys_steer_the_selected_beam(browser, line):
+    visit(browser, line.url)
+    find(browser, ".beam")[1].click()
+    click_at(browser, -15)
+    wait_for(lambda: line.azimuths_deg() == [20, -15])
+    ActionChains(browser).send_keys(Keys.LEFT, Keys.LEFT, Keys.LEFT).perform()
+    wait_for(lambda: find(browser, ".beam .azimuth")[1].text == "\N{MINUS SIGN}12.0°")
+    assert line.azimuths_deg() == [20, -12]
+
+
+def test_the_button_freezes_and_resumes(browser, line):
+    visit(browser, line.url)
+    for label, frozen in (("Resume", True), ("Freeze", False)):
+        find(browser, "#freeze")[0].click()
+        wait_for(lambda label=label: text(browser, "#freeze") == label)
+        assert line.client.status()["frozen"] is frozen
+
+
+def test_a_page_from_another_port_cannot_act(browser, line, tmp_path):
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as other:
+        threading.Thread(target=other.serve_forever, args=(0.05,), daemon=True).start()
+        browser.get(f"http://127.0.0.1:{other.server_port}/")
+        request = {"method": "POST", "mode": "no-cors", "body": '{"command": "freeze"}'}
+        post = "return fetch(...arguments).then((reply) => reply.type)"
+        assert browser.execute_script(post, f"{line.url}page/command", request) == "opaque"
+        other.shutdown()
+    assert not line.client.status()["frozen"]
+
+
+def test_a_microphone_ring_behind_a_password_from_start_to_end(browser, tmp_path):
+    (tmp_path / "password").write_text("open-sesame-please")
+    with running(ROOM + SCENE, f"password_file = '{tmp_path}/password'") as live:
+        visit(browser, live.url.replace("//", "//anyone:open-sesame-please@"))
+        assert "audio at 8 kHz" in text(browser, "#facts")
+        click_at(browser, 150)
+        wait_for(lambda: live.azimuths_deg() == [150])
+    wait_for(lambda: text(browser, "#feed") == "no answer from the daemon")

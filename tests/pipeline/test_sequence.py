@@ -1,0 +1,54 @@
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rtbf.events import Events
+from rtbf.pipeline.sequence import Sequencer
+from rtbf.stream import Block
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
+
+
+def block(number, run=0, stream=None):
+    return Block(10 * number, np.arange(10.0)[:, None] + 10 * number + 1e6 * run, stream=stream)
+
+
+def through(blocks):
+    events = Events()
+    sequencer = Sequencer(events)
+    steps = [step for given in blocks for step in sequencer.push(given)] + list(sequencer.finish())
+    return np.concatenate([placed.samples[:, 0] for placed, _ in steps]), events
+
+
+@seeded
+@given(
+    st.lists(st.sampled_from(["sent", "lost", "twice", "late"]), max_size=60), st.sampled_from([None, "a"])
+)
+def test_losses_repeats_and_latecomers_are_told_apart(fates, stream):
+    order, late, fates = [], [], ["sent", *fates, "sent"]
+    for number, fate in enumerate(fates):
+        if fate == "late":
+            late.append(number)
+        elif fate != "lost":
+            # Eight old blocks in a row are taken for a restart.
+            order += [number] * (1 + (fate == "twice")) + late[:7]
+            late = []
+    values, events = through(block(number, stream=stream) for number in order)
+    kept = [number for number, fate in enumerate(fates) if fate in ("sent", "twice")]
+    np.testing.assert_array_equal(values, (10 * np.array(kept)[:, None] + np.arange(10)).ravel())
+    assert len(values) + events.lost.get("gap", 0) == 10 * len(fates)
+    assert events.counts.get("repeated_messages", 0) == fates.count("twice")
+    assert sum(events.counts.values()) == len(order) - len(kept)
+
+
+@seeded
+@given(st.lists(st.integers(1, 20), min_size=1, max_size=5), st.booleans())
+def test_restarts_lose_nothing(lengths, with_ids):
+    # Without ids, a restart shows only after a run that is long enough to have been recognised itself.
+    lengths = lengths if with_ids else [n + 7 for n in lengths[:-1]] + lengths[-1:]
+    blocks = [
+        block(i, run, str(run) if with_ids else None) for run, n in enumerate(lengths) for i in range(n)
+    ]
+    values, events = through(blocks)
+    np.testing.assert_array_equal(values, np.concatenate([given.samples[:, 0] for given in blocks]))
+    assert (events.lost, events.counts.get("feed_restarts", 0)) == ({}, len(lengths) - 1)
