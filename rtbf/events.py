@@ -6,6 +6,8 @@ import threading
 import time
 from collections import Counter
 
+from rtbf.counters import ROUTINE
+
 _LOG = logging.getLogger("rtbf")
 _QUIET_S = 5.0
 
@@ -22,10 +24,8 @@ class Events:
         self._lost: Counter[str] = Counter()
         self._logged_at: dict[tuple[str, str], float] = {}
 
-    def count(
-        self, name: str, message: str = "", n: int = 1, *, subject: str = "", level: int = logging.WARNING
-    ) -> None:
-        """Add `n` to the counter `name`, and log `message` if there is one.
+    def count(self, name: str, message: str = "", n: int = 1, *, subject: str = "") -> None:
+        """Add `n` to the counter `name` of `rtbf.counters`, and log `message` if there is one.
 
         `subject`, such as a channel or a beam, has its own log allowance, so that one noisy
         subject does not hide another.
@@ -33,14 +33,14 @@ class Events:
         with self._lock:
             self._counts[name] += n
             total = self._counts[name]
-        self._say(name, subject, message, total, level)
+        self._say(name, subject, message, total)
 
     def lose(self, cause: str, n_samples: int, message: str = "") -> None:
         """Count input samples that will never be processed."""
         with self._lock:
             self._lost[cause] += n_samples
             total = self._lost[cause]
-        self._say("lost_samples", cause, message, total, logging.WARNING)
+        self._say("lost_samples", cause, message, total)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -49,13 +49,19 @@ class Events:
             return dict(self._counts)
 
     @property
+    def faults(self) -> list[str]:
+        """Those of `counts` that are not routine."""
+        return sorted(self.counts.keys() - ROUTINE)
+
+    @property
     def lost(self) -> dict[str, int]:
         """Lost input samples by cause."""
         with self._lock:
             return dict(self._lost)
 
-    def _say(self, name: str, subject: str, message: str, total: int, level: int) -> None:
+    def _say(self, name: str, subject: str, message: str, total: int) -> None:
         now = time.monotonic()
         if message and now - self._logged_at.get((name, subject), -math.inf) >= _QUIET_S:
             self._logged_at[name, subject] = now
+            level = logging.INFO if name in ROUTINE else logging.WARNING
             _LOG.log(level, "%s (%s: %d)", message, name, total, extra={"event": name, "total": total})

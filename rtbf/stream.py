@@ -1,8 +1,10 @@
 """What flows between sources, the beamformer and sinks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
+
+import numpy as np
 
 from rtbf.types import Samples
 
@@ -11,9 +13,9 @@ from rtbf.types import Samples
 class Block:
     """Consecutive snapshots. Nobody writes to `samples` once the block is handed on."""
 
-    index: int
+    index: int = 0
     """Stream time of the first sample. A jump forward from the previous block is a gap."""
-    samples: Samples
+    samples: Samples = field(default_factory=lambda: np.zeros((0, 0), np.float32))
     """(n_samples, n_channels) from a source; (n_samples, n_beams) on the way to a sink."""
     sample_rate_hz: float | None = None
     carrier_hz: float | None = None
@@ -32,6 +34,13 @@ class Block:
     def end(self) -> int:
         """The index that the next block has if nothing is lost."""
         return self.index + len(self.samples)
+
+    def later(self, n_samples: int, samples: Samples) -> "Block":
+        """Return the block of `samples`, which start `n_samples` after this one does."""
+        time_ns, cause = (None, None) if n_samples else (self.time_ns, self.gap_cause)
+        if self.time_ns is not None and self.sample_rate_hz:
+            time_ns = self.time_ns + round(n_samples * 1e9 / self.sample_rate_hz)
+        return replace(self, index=self.index + n_samples, samples=samples, time_ns=time_ns, gap_cause=cause)
 
 
 @dataclass(frozen=True, slots=True)

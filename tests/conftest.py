@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from rtbf.counters import FAULTS, ROUTINE
+from rtbf.events import Events
+
 ROOT = Path(__file__).resolve().parent.parent
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -51,3 +54,15 @@ def shared_data():
 @pytest.fixture(scope="session")
 def rtbf_command():
     return [sys.executable, "-m", "rtbf"]
+
+
+@pytest.fixture(autouse=True)
+def _only_declared_counters(monkeypatch):
+    """Catches the names that are put together at run time, which no search of the source can."""
+    count = Events.count
+
+    def checked(self, name, *arguments, **options):
+        assert name in ROUTINE or name in FAULTS, f"declare {name} in rtbf/counters.py"
+        count(self, name, *arguments, **options)
+
+    monkeypatch.setattr(Events, "count", checked)

@@ -4,13 +4,13 @@ Axes are right-handed, in metres. Azimuth runs from +x towards +y and elevation 
 plane, both pointing at the source. A plane wave from direction u gives exp(+j 2 pi f p.u / c).
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rtbf.errors import InputError
-from rtbf.types import ComplexArray, RealArray
+from rtbf.types import BoolArray, ComplexArray, RealArray
 
 FASTEST_IN_AIR_M_S = 500.0
 
@@ -20,6 +20,12 @@ def direction(azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> RealArr
     azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))
     level = np.cos(elevation)
     return np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=-1)
+
+
+def angles_deg(directions: RealArray) -> tuple[RealArray, RealArray]:
+    """Return the azimuths and elevations of vectors (..., 3)."""
+    x, y, z = np.moveaxis(directions, -1, 0)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +76,17 @@ class Array:
     def same_as(self, other: "Array") -> bool:
         """Whether geometry, channels and calibration are all equal."""
         return all(np.array_equal(getattr(self, key.name), getattr(other, key.name)) for key in fields(self))
+
+    def part(self, kept: BoolArray) -> "Array":
+        """Return the array of the sensors where `kept` holds. Its reference is ours, or else its first."""
+        return replace(
+            self,
+            positions_m=self.positions_m[kept],
+            reference=int(np.argmax(np.flatnonzero(kept) == self.reference)),
+            channels=tuple(np.compress(kept, self.channels).tolist()),
+            gains=self.gains[kept],
+            delays_s=self.delays_s[kept],
+        )
 
     def steering(
         self,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtbf.array.model import Array, direction
+from rtbf.array.model import Array, angles_deg, direction
 from rtbf.config.beamformer import BeamConfig
 from rtbf.types import RealArray
 
@@ -41,8 +41,8 @@ def mirror_deg(array: Array, beam: BeamConfig) -> tuple[float, float] | None:
     image = towards - 2 * normal * (normal @ towards) / (normal @ normal)
     if np.linalg.norm(image - towards) < 1e-2:
         return None
-    x, y, z = image
-    return float(np.degrees(np.arctan2(y, x))), float(np.degrees(np.arctan2(z, np.hypot(x, y))))
+    azimuth_deg, elevation_deg = angles_deg(image)
+    return float(azimuth_deg), float(elevation_deg)
 
 
 def grating_lobes_deg(array: Array, frequency_hz: float, beam: BeamConfig) -> list[float]:

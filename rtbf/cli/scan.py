@@ -6,7 +6,6 @@ import math
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from rtbf.array.grid import Grid, make_grid
 from rtbf.array.model import Array
 from rtbf.array.resolution import may_be_speech, mirror_deg
 from rtbf.cli.figures import check_picture_path
@@ -15,6 +14,7 @@ from rtbf.cli.survey import Survey, add_survey_arguments, number
 from rtbf.config.beamformer import BeamConfig
 from rtbf.errors import InputError
 from rtbf.events import Events
+from rtbf.scene.lattice import Grid, make_grid
 from rtbf.scene.observation import Observation
 from rtbf.scene.peaks import Finder, Source
 from rtbf.scene.spectra import Spectra

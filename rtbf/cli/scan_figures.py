@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rtbf.array.grid import Grid
+from rtbf.scene.lattice import Grid
 from rtbf.scene.peaks import Source
 from rtbf.types import RealArray
 

@@ -5,7 +5,6 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -86,7 +85,7 @@ class Survey:
         if self._arguments.start or self._arguments.duration:
             raise InputError("--start and --duration apply to a recording, not to a covariance matrix")
         matrix = np.concatenate([block.samples for block in read_all(self._source)])
-        return from_matrix(matrix, self.setup, self._events)
+        return from_matrix(matrix, self.setup.array, self.setup.carrier_hz, self._events)
 
     def _chosen(self, advance: Callable[[int], None]) -> Iterator[Block]:
         """Yield the part that the flags select, at the first carrier."""
@@ -106,7 +105,7 @@ class Survey:
             elif not block.adapt:
                 self._events.lose("unfit", last - first, "samples that are marked as unfit are left out")
             else:
-                yield replace(block, index=block.index + first, samples=block.samples[first:last])
+                yield block.later(first, block.samples[first:last])
 
     def _span(self) -> tuple[int, float]:
         start_s, duration_s = self._arguments.start or 0.0, self._arguments.duration
@@ -115,7 +114,7 @@ class Survey:
         rate_hz, runs = self.config.signal.sample_rate_hz, self._source.recording.runs
         if rate_hz is None:
             raise InputError("--start and --duration need a sample rate; give --sample-rate")
-        length_s = (runs[-1].index + runs[-1].n_samples - runs[0].index) / rate_hz
+        length_s = (runs[-1].end - runs[0].head.index) / rate_hz
         if start_s >= length_s:
             raise InputError(f"--start {start_s:g}: {self.name} is only {length_s:.4g} s long")
         return round(start_s * rate_hz), (start_s + (duration_s or math.inf)) * rate_hz

@@ -80,7 +80,7 @@ class FeedState:
             _LOG.info("the feed starts at sample %d: %s", block.index, what, extra={"event": "feed_started"})
         elif self.name == "stalled":
             message = f"the feed is back after {now - self._heard_at:.1f} s"
-            self._events.count("feed_resumptions", message, level=logging.INFO)
+            self._events.count("feed_resumptions", message)
         self.name, self._latest, self._heard_at = "flowing", block, now
 
     def unblock(self, now: float) -> None:

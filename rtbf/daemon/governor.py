@@ -1,7 +1,5 @@
 """Under overload, weights are refreshed less often, so that samples need not be dropped."""
 
-import logging
-
 from rtbf.events import Events
 
 MAX_REFRESH_EVERY = 64
@@ -45,4 +43,4 @@ class Governor:
         self.refresh_every, self._changed_at = self.refresh_every // 2, now
         if self.refresh_every == 1:
             message = "the overload has passed, so weights are refreshed on every frame"
-            self._events.count("overload_recoveries", message, level=logging.INFO)
+            self._events.count("overload_recoveries", message)

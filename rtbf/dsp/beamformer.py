@@ -15,6 +15,8 @@ from rtbf.dsp.setup import Setup, make_setup
 from rtbf.errors import ConfigError, InputError
 from rtbf.events import Events
 from rtbf.kernels.threads import make_runner
+from rtbf.scene.observation import Observation
+from rtbf.scene.spectra import Spectra
 from rtbf.solvers.backends import compile_general_kernels
 from rtbf.types import ComplexArray, RealArray, Samples
 
@@ -106,13 +108,13 @@ class Beamformer:
         """Forget what has been learned. No sample is lost."""
         self._engine.reset()
 
-    def reconfigure(self, config: ConfigLike) -> None:
+    def reconfigure(self, config: ConfigLike, steered: str | None = None) -> None:
         """Take on other beams, memory or calibration from the next sample that is returned.
 
+        A tracking beam stays where it is unless its azimuth changes, or it is the one named `steered`.
         Raises `ConfigError`, and changes nothing, if `config` is wrong or needs a new beamformer.
         """
-        config = load_config(config)
-        self._configure(config, self._tuned_hz)
+        self._configure(load_config(config), self._tuned_hz, steered)
 
     def retune(self, carrier_hz: float) -> None:
         """Follow the receiver to another carrier: the sensors stay put, and learning starts anew."""
@@ -125,8 +127,21 @@ class Beamformer:
 
     def compile_kernels(self) -> None:
         """Compile now all that this beamformer could need later, whatever it is reconfigured to."""
-        self._screen.compile_kernels()
-        self._engine.compile_kernels()
+        audio = self.setup.kind == "audio"
+        signal = {"kind": self.setup.kind, "frame_samples": 64, "sample_rate_hz": 1000}
+        array = {"layout": "ula", "n_sensors": 3, "spacing_m" if audio else "spacing_wavelengths": 0.3}
+        beams = [
+            {"azimuth_deg": 0, "track": True, "post_filter": audio, "tuning": t} for t in ("auto", "paper")
+        ]
+        # Long enough for the default audio tuning to find the sound steady.
+        noise = np.random.default_rng(0).standard_normal((1200, 3 if audio else 6), np.float32)
+        for window in "exponential", "sliding":
+            covariance = {"window": window, "memory_samples": 64}
+            rehearsal = Beamformer(
+                {"signal": signal, "array": array, "covariance": covariance, "beam": beams}
+            )
+            for hop, _ in rehearsal._hops(noise.view(self._dtype), True):
+                rehearsal._process_hop(hop, np.empty((len(hop), 2), self._dtype), len(hop), True)
         compile_general_kernels()
 
     def status(self) -> dict[str, Any]:
@@ -137,19 +152,25 @@ class Beamformer:
             "beams": [asdict(report) for report in self._engine.reports()],
             "channels": [asdict(report) for report in self._screen.reports()],
             "counters": self.events.counts,
+            "faults": self.events.faults,
         }
 
     def spectrum(self, azimuth_deg: RealArray) -> RealArray:
-        """Return the relative power that arrives from each azimuth, for display."""
-        return self._engine.spectrum(azimuth_deg)
+        """Return the Capon spectrum of `rtbf scan` at the first beam's elevation, for display."""
+        setup, used = self.setup, np.array([report.in_use for report in self._screen.reports()])
+        bins, frequencies_hz = setup.shown_bins
+        covariances = self._engine.covariances(bins)[:, used][:, :, used]
+        spectra = Spectra(Observation(setup.array.part(used), frequencies_hz, covariances, np.inf))
+        directions = np.column_stack([azimuth_deg, np.full(len(azimuth_deg), setup.beams[0].elevation_deg)])
+        return spectra.at(directions)["capon"]
 
-    def _configure(self, config: Config, tuned_hz: float | None) -> None:
+    def _configure(self, config: Config, tuned_hz: float | None, steered: str | None = None) -> None:
         setup = _settle(config, tuned_hz)
         before, after = _fixed_settings(self.setup), _fixed_settings(setup)
         for key in before:
             if before[key] != after[key]:
                 raise ConfigError(f"{key} cannot change from {before[key]} to {after[key]} without a restart")
-        self._engine.configure(setup)
+        self._engine.configure(setup, steered)
         self.config, self.setup, self._tuned_hz = config, setup, tuned_hz
 
     def _sensor_samples(self, block: Samples) -> Samples:

@@ -1,45 +1,24 @@
 """What `Beamformer` asks of the part that differs between IQ and audio."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import Protocol
 
+from rtbf.dsp.beam import BeamReport
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
-from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
-
-Run: TypeAlias = Callable[[Sequence[Callable[[], object]]], None]
-"""Calls every task and returns when all are done, on up to `Setup.threads` cores."""
-
-
-@dataclass(frozen=True)
-class BeamReport:
-    name: str
-    method: str
-    azimuth_deg: float
-    """Where the beam points now, which tracking may have changed."""
-    elevation_deg: float
-    gap_db: float | None
-    """How far the latest certified objective lay above its proven bound; the worst bin for audio."""
-    capped_bins: int
-    """In how many bins eta had to be lowered."""
+from rtbf.kernels.threads import Run
+from rtbf.types import BoolArray, ComplexArray, IntArray, Samples
 
 
 class Engine(Protocol):
     """Turns hops of sensor samples into hops of beam samples.
 
-    Until it has adapted, every beam is delay-and-sum. Counters that both engines use: `restarts`,
-    `solver_failures`, `eta_capped`, `certificates` and `traps_escaped`.
+    Until it has adapted, every beam is delay-and-sum.
     """
 
     refresh_every: int
     """Weights are refreshed on one hop in this many. Raised under overload."""
 
     def __init__(self, setup: Setup, events: Events, run: Run) -> None: ...
-
-    @staticmethod
-    def compile_kernels() -> None:
-        """Compile every kernel that any setup of this kind may call."""
 
     @property
     def weights(self) -> ComplexArray:
@@ -68,11 +47,11 @@ class Engine(Protocol):
     def reset(self) -> None:
         """Forget what has been learned, without a click."""
 
-    def configure(self, setup: Setup) -> None:
+    def configure(self, setup: Setup, steered: str | None = None) -> None:
         """Take on new beams, memory, carrier or calibration, without a click; or raise and change nothing.
 
         The framing, sample rate and sensor count are unchanged. Beams are matched by name, and an
-        unchanged beam carries on exactly as it would have.
+        unchanged beam carries on exactly as it would have. Tracking starts anew for the beam `steered`.
         """
 
     def set_active(self, active: BoolArray) -> None:
@@ -80,5 +59,5 @@ class Engine(Protocol):
 
     def reports(self) -> list[BeamReport]: ...
 
-    def spectrum(self, azimuth_deg: RealArray) -> RealArray:
-        """Return relative power from each azimuth at the first beam's elevation, for display."""
+    def covariances(self, bins: IntArray) -> ComplexArray:
+        """Return the sample covariance in those bins, (len(bins), n_sensors, n_sensors)."""

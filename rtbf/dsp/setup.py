@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from rtbf import limits
 from rtbf.array.geometry import build_array, carrier_hz
 from rtbf.array.model import Array
+from rtbf.array.resolution import may_be_speech
 from rtbf.config.beamformer import BeamConfig
 from rtbf.config.model import Config
 from rtbf.errors import ConfigError
+from rtbf.types import IntArray, RealArray
 
 _IQ_FRAME_SAMPLES = 1024
 _IQ_MEMORY_FRAMES = 8
@@ -39,6 +43,16 @@ class Setup:
     @property
     def n_bins(self) -> int:
         return 1 if self.kind == "iq" else self.frame_samples // 2 + 1
+
+    @property
+    def shown_bins(self) -> tuple[IntArray, RealArray]:
+        """The few bins that stand for the band in a picture, and their frequencies."""
+        if self.kind == "iq":
+            return np.zeros(1, int), np.array([self.carrier_hz])
+        rate_hz = self.sample_rate_hz or 1.0
+        band = (500 / rate_hz, 3800 / rate_hz) if may_be_speech(self.array, rate_hz) else (0.05, 0.45)
+        bins = np.unique((np.linspace(*band, 16) * self.frame_samples).round().astype(int))
+        return bins, bins * rate_hz / self.frame_samples
 
 
 def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from rtbf.config.beamformer import BeamConfig
-from rtbf.types import BoolArray, ComplexArray, RealArray
+from rtbf.events import Events
+from rtbf.types import ComplexArray, RealArray
 
 ETA_CAP = 0.9
 """Where eta or epsilon would leave no feasible point, a stream uses this share of its limit."""
@@ -32,6 +33,17 @@ def epsilon(beam: BeamConfig, largest: float | RealArray) -> float | RealArray:
     return _EPSILON * largest if beam.epsilon is None else beam.epsilon
 
 
-def is_infeasible(wanted: float | RealArray, limit: float | RealArray) -> BoolArray:
-    """Tell where `wanted` reaches the `limit` at which no target is left."""
-    return np.asarray(wanted >= (1 - 1e-6) * limit)
+def feasible(
+    beam: BeamConfig, key: str, wanted: float | RealArray, limit: float | RealArray, events: Events
+) -> tuple[RealArray, int]:
+    """Return `wanted`, lowered where it reaches the `limit` that leaves no target, and in how many bins."""
+    capped = np.asarray(wanted >= (1 - 1e-6) * limit)
+    if capped.any():
+        where = (
+            f"in {capped.sum()} bins" if capped.ndim else f"at {wanted:.4g}, as it must be below {limit:.4g}"
+        )
+        message = (
+            f'beam "{beam.name}": {key} leaves no feasible point {where}; using {ETA_CAP:g} of its limit'
+        )
+        events.count("eta_capped", message, subject=beam.name)
+    return np.where(capped, ETA_CAP * limit, wanted), int(capped.sum())

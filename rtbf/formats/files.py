@@ -1,6 +1,5 @@
 """Opening a recording, whatever its format and however many files it takes."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -68,7 +67,7 @@ def _read_channels(paths: Sequence[Path], hints: Hints, events: Events) -> Recor
     hints = replace(hints, expected_channels=1)
     recording = side_by_side([_read_file(path, hints, events) for path in paths], events)
     message = f"channels, in order: {', '.join(path.name for path in paths)}"
-    events.count("channel_files", message, len(paths), subject=str(paths[0]), level=logging.INFO)
+    events.count("channel_files", message, len(paths), subject=str(paths[0]))
     return recording
 
 
@@ -82,7 +81,7 @@ def _read_file(path: Path, hints: Hints, events: Events) -> Recording:
         and hints.expected_channels in (None, n_pairs)
     ):
         message = f"{path} holds real channels, which are read as I0, Q0, I1, Q1 and so on"
-        events.count("paired_files", message, level=logging.INFO)
+        events.count("paired_files", message)
         return as_iq_pairs(recording)
     return recording
 

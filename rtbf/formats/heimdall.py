@@ -1,6 +1,5 @@
 """The frames of Heimdall v1, the KrakenSDR's acquisition firmware, from its socket or in .iqf files."""
 
-import logging
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from rtbf.events import Events
 from rtbf.formats.layout import Encoding, Layout
 from rtbf.formats.recording import Chunks, Recording, Run, report_damage
 from rtbf.limits import MAX_MESSAGE_BYTES
+from rtbf.stream import Block
 from rtbf.types import Samples
 
 HEADER_BYTES = 1024
@@ -113,9 +113,7 @@ class Timeline:
             message = f"the receiver clips on channel {', '.join(map(str, clipped))}; lower its gain"
             self._events.count("kraken_overdriven_frames", message)
         duration_ns = header.n_samples * 10**9 // header.sample_rate_hz if header.sample_rate_hz else 0
-        run = Run(
-            header.n_samples,
-            chunks,
+        head = Block(
             self._index,
             carrier_hz=float(header.carrier_hz) or None,
             time_ns=header.end_ms * 10**6 - duration_ns if 0 < header.end_ms < _YEAR_2200_MS else None,
@@ -123,6 +121,7 @@ class Timeline:
             adapt=adapt,
             gap_cause=self._gap_cause,
         )
+        run = Run(header.n_samples, chunks, head)
         self._index += header.n_samples
         self._last_data, self._gap_cause = header, None
         return run
@@ -141,7 +140,7 @@ class Timeline:
 
     def _skip(self, header: Header) -> None:
         message = "the receiver is calibrating, and sends no signal from the antennas meanwhile"
-        self._events.count("kraken_calibration_frames", message, level=logging.INFO)
+        self._events.count("kraken_calibration_frames", message)
         if (data := self._last_data) is not None:
             # Calibration frames are not decimated, and a dummy frame stands in for a data frame.
             timed = header.n_samples and header.sample_rate_hz and data.sample_rate_hz

@@ -18,6 +18,7 @@ from rtbf.errors import FormatError
 from rtbf.events import Events
 from rtbf.formats.layout import Encoding, matrix_layout, stored_channels_first
 from rtbf.formats.recording import Chunks, Hints, Recording, Run
+from rtbf.stream import Block
 from rtbf.types import Samples
 
 MAGIC = b"MATLAB"
@@ -49,9 +50,8 @@ def read_mat(path: Path, hints: Hints, events: Events) -> Recording:
     chosen = variables[_choose(variables, hints, path)]
     channels_first = stored_channels_first(chosen.shape, hints, path)
     n_samples, n_channels = chosen.shape[::-1] if channels_first else chosen.shape
-    run = Run(
-        n_samples, partial(chosen.chunks, channels_first), carrier_hz=_scalar(variables, _CARRIER_NAMES)
-    )
+    first = Block(carrier_hz=_scalar(variables, _CARRIER_NAMES))
+    run = Run(n_samples, partial(chosen.chunks, channels_first), first)
     return Recording((path,), n_channels, chosen.is_complex, [run], _scalar(variables, _RATE_NAMES))
 
 

@@ -1,7 +1,6 @@
 """NumPy's .npy files, read without mapping them into memory."""
 
 import io
-import logging
 from dataclasses import replace
 from pathlib import Path
 from tokenize import TokenError
@@ -30,7 +29,7 @@ def read_npy(path: Path, hints: Hints, events: Events) -> Recording:
         raise FormatError(f"{path} has the shape {shape}; a recording is (n_samples, n_channels)")
     if dtype.kind in "iu":
         message = f"{path} holds {dtype.name} values, which are used as they are, not scaled to full scale 1"
-        events.count("unscaled_files", message, level=logging.INFO)
+        events.count("unscaled_files", message)
     matrix = (sides[0], sides[1] if len(sides) == 2 else 1)
     channels_first = len(sides) == 2 and stored_channels_first(matrix, hints, path)
     layout = matrix_layout(encoding, offset, matrix, column_major=column_major, channels_first=channels_first)

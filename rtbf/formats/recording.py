@@ -1,7 +1,7 @@
 """A recording in any format: runs of consecutive samples, which are read only when asked for."""
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -34,36 +34,22 @@ class Hints:
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """Samples with no gap between them. The fields after `chunks` are those of its first `Block`."""
+    """Samples with no gap between them."""
 
     n_samples: int
     chunks: Callable[[int], Chunks]
     """Yields (n, n_channels) arrays of the given length; only the last may be shorter."""
-    index: int = 0
-    carrier_hz: float | None = None
-    time_ns: int | None = None
-    stream: str | None = None
-    adapt: bool = True
-    gap_cause: str | None = None
-    refresh_every: int | None = None
+    head: Block = field(default_factory=Block)
+    """Its first block, without samples."""
+
+    @property
+    def end(self) -> int:
+        return self.head.index + self.n_samples
 
     def blocks(self, n_samples: int, rate_hz: float | None) -> Generator[Block, None, None]:
-        done = 0
+        head, done = replace(self.head, sample_rate_hz=rate_hz), 0
         for samples in self.chunks(n_samples):
-            time_ns = None if done else self.time_ns
-            if self.time_ns is not None and rate_hz:
-                time_ns = self.time_ns + round(done * 1e9 / rate_hz)
-            yield Block(
-                self.index + done,
-                samples,
-                rate_hz,
-                self.carrier_hz,
-                time_ns,
-                self.stream,
-                self.adapt,
-                None if done else self.gap_cause,
-                self.refresh_every,
-            )
+            yield head.later(done, samples)
             done += len(samples)
 
 
@@ -104,8 +90,8 @@ def one_after_another(parts: Sequence[Recording]) -> Recording:
     _check_alike(parts, "parts of one recording", same_width=True)
     runs: list[Run] = []
     for part in parts:
-        shift = runs[-1].index + runs[-1].n_samples if runs and not part.indexed else 0
-        runs += [replace(run, index=run.index + shift) for run in part.runs]
+        shift = runs[-1].end if runs and not part.indexed else 0
+        runs += [replace(run, head=replace(run.head, index=run.head.index + shift)) for run in part.runs]
     return replace(parts[0], paths=tuple(path for part in parts for path in part.paths), runs=runs)
 
 
@@ -155,17 +141,17 @@ def _together(runs_by_member: Sequence[Sequence[Run]], names: Sequence[Path]) ->
     joined: list[Run] = []
     n_runs = min(map(len, runs_by_member))
     for k, runs in enumerate(zip(*runs_by_member, strict=False)):
-        first = runs[0]
+        head = runs[0].head
         for run, name in zip(runs, names, strict=True):
             differences = {
-                "gaps": run.index != first.index or (run.n_samples != first.n_samples and k < n_runs - 1),
-                "carrier": _differ(run.carrier_hz, first.carrier_hz),
-                "start time": _differ(run.time_ns, first.time_ns, 50_000_000),
+                "gaps": run.head.index != head.index or (run.end != runs[0].end and k < n_runs - 1),
+                "carrier": _differ(run.head.carrier_hz, head.carrier_hz),
+                "start time": _differ(run.head.time_ns, head.time_ns, 50_000_000),
             }
             for what in filter(differences.get, differences):
                 raise FormatError(f"{names[0]} and {name} were not recorded together: they differ in {what}")
-        n_samples, adapt = min(run.n_samples for run in runs), all(run.adapt for run in runs)
-        joined.append(replace(first, n_samples=n_samples, chunks=partial(_columns, runs), adapt=adapt))
+        n_samples, adapt = min(run.n_samples for run in runs), all(run.head.adapt for run in runs)
+        joined.append(Run(n_samples, partial(_columns, runs), replace(head, adapt=adapt)))
     return joined
 
 

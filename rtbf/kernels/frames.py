@@ -15,6 +15,8 @@ from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
+from rtbf.kernels.vectors import add, load, pick, repeat, store, times
+
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = OVERRUN = 16 if "+avx512f" in _FEATURES else 8
 """Floats in a vector, which holds half as many complex samples."""
@@ -22,8 +24,6 @@ ROWS = 2
 """Of the covariance, in a tile. More would waste work on its lower triangle."""
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_PAIRS = ir.VectorType(ir.DoubleType(), LANES // 2)
-_FUSE = ("contract",)
 
 
 class _Emitter:
@@ -41,27 +41,16 @@ class _Emitter:
     def at(self, pointer: Any, offset: Any) -> Any:
         return self.builder.gep(pointer, [cgutils.intp_t(offset) if isinstance(offset, int) else offset])
 
-    def load(self, pointer: Any, kind: Any = _VECTOR) -> Any:
-        return self.builder.load(self.builder.bitcast(pointer, kind.as_pointer()), align=4)
-
-    def store(self, vector: Any, pointer: Any) -> None:
-        self.builder.store(vector, self.builder.bitcast(pointer, _VECTOR.as_pointer()), align=4)
-
-    def pick(self, first: Any, second: Any, lanes: list[int]) -> Any:
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
-        return self.builder.shuffle_vector(first, second, mask)
-
     def repeat_pair(self, pointer: Any) -> Any:
-        pair = self.load(pointer, ir.DoubleType())
-        one = self.builder.insert_element(ir.Constant(_PAIRS, None), pair, ir.IntType(32)(0))
-        return self.builder.bitcast(self.pick(one, one, [0] * (LANES // 2)), _VECTOR)
+        pair = load(self.builder, pointer, ir.DoubleType())
+        return self.builder.bitcast(repeat(self.builder, pair, LANES // 2), _VECTOR)
 
     def new_sums(self, n: int) -> list[Any]:
         return [cgutils.alloca_once_value(self.builder, ir.Constant(_VECTOR, None)) for _ in range(n)]
 
     def add_product(self, total: Any, left: Any, right: Any) -> None:
-        product = self.builder.fmul(left, right, flags=_FUSE)
-        self.builder.store(self.builder.fadd(self.builder.load(total), product, flags=_FUSE), total)
+        builder = self.builder
+        builder.store(add(builder, builder.load(total), times(builder, left, right)), total)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -80,14 +69,14 @@ def gram_tile(_context: Any, values: Any, left: Any, right: Any, stride: Any, n:
         with cgutils.for_range(builder, n) as loop:
             first = e.at(values, builder.mul(loop.index, builder.add(stride, stride)))
             for row, sums in (first, even), (e.at(first, stride), odd):
-                straight = e.load(e.at(row, right))
-                swapped = e.pick(straight, straight, [lane ^ 1 for lane in range(LANES)])
+                straight = load(builder, e.at(row, right), _VECTOR)
+                swapped = pick(builder, straight, straight, [lane ^ 1 for lane in range(LANES)])
                 for a in range(ROWS):
                     pair = e.repeat_pair(e.at(e.at(row, left), 2 * a))
                     e.add_product(sums[2 * a], pair, straight)
                     e.add_product(sums[2 * a + 1], pair, swapped)
         for i in range(2 * ROWS):
-            e.store(builder.fadd(builder.load(even[i]), builder.load(odd[i])), e.at(out, i * LANES))
+            store(builder, builder.fadd(builder.load(even[i]), builder.load(odd[i])), e.at(out, i * LANES))
 
     return types.void(values, left, right, stride, n, out), emit
 
@@ -108,9 +97,10 @@ def dot_tile(
         with cgutils.for_range(builder, n) as loop:
             column = builder.mul(loop.index, cgutils.intp_t(LANES))
             pair = e.at(taps, builder.add(column, column))
-            first, second, row = e.load(pair), e.load(e.at(pair, LANES)), e.at(e.at(values, start), column)
+            first, second = (load(builder, at, _VECTOR) for at in (pair, e.at(pair, LANES)))
+            row = e.at(e.at(values, start), column)
             for t in range(LANES // 2):
-                samples, row = e.load(row), e.at(row, stride)
+                samples, row = load(builder, row, _VECTOR), e.at(row, stride)
                 e.add_product(sums[2 * t], samples, first)
                 e.add_product(sums[2 * t + 1], samples, second)
         # Adding neighbours in pairs of vectors, over and over, leaves each vector's total in one lane.
@@ -118,7 +108,7 @@ def dot_tile(
         even, odd = list(range(0, 2 * LANES, 2)), list(range(1, 2 * LANES, 2))
         while len(vectors) > 1:
             pairs = zip(vectors[::2], vectors[1::2], strict=True)
-            vectors = [builder.fadd(e.pick(a, b, even), e.pick(a, b, odd)) for a, b in pairs]
-        e.store(vectors[0], e.at(out, to))
+            vectors = [builder.fadd(pick(builder, a, b, even), pick(builder, a, b, odd)) for a, b in pairs]
+        store(builder, vectors[0], e.at(out, to))
 
     return types.void(values, start, stride, taps, n, out, to), emit

@@ -22,6 +22,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 from rtbf.kernels.tiles import WIDTH
+from rtbf.kernels.vectors import add, load, pick, repeat, store, times
 
 Lanes: TypeAlias = Any
 """In a kernel: a real number, a complex number or a truth value for each bin of a tile."""
@@ -31,9 +32,7 @@ View: TypeAlias = Any
 _Parts: TypeAlias = list[Any]  # LLVM vectors: [real] or [real, imaginary]
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 _ZERO = ir.Constant(_DOUBLES, None)
-_FUSE = ("contract",)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -80,10 +79,7 @@ def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> _Parts:
         number = context.make_complex(builder, kind, value)
         parts = number.real, number.imag
         return [_unpack(context, builder, kind.underlying_float, part)[0] for part in parts]
-    first = builder.insert_element(
-        _ZERO, context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
-    )
-    return [builder.shuffle_vector(first, first, ir.Constant(_INDICES, None))]
+    return [repeat(builder, context.cast(builder, value, kind, types.float64), WIDTH)]
 
 
 def _widen(parts: _Parts, n_parts: int) -> _Parts:
@@ -119,9 +115,8 @@ def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple
     return builder.gep(view.data, [offset]), shape
 
 
-def _part_address(builder: Any, address: Any, stored: Any, part: int) -> Any:
-    start = builder.gep(address, [ir.IntType(32)(part * WIDTH)])
-    return builder.bitcast(start, ir.VectorType(stored, WIDTH).as_pointer())
+def _part_address(builder: Any, address: Any, part: int) -> Any:
+    return builder.gep(address, [ir.IntType(32)(part * WIDTH)])
 
 
 def _type_view(_context: Any, array: Any) -> Any:
@@ -145,8 +140,8 @@ def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     address, shape = _locate(context, builder, signature, arguments)
     if shape:
         return _make_view(context, builder, signature.return_type, address, shape)
-    stored = context.get_value_type(kind.stored)
-    parts = [builder.load(_part_address(builder, address, stored, k), align=4) for k in range(kind.n_parts)]
+    stored = ir.VectorType(context.get_value_type(kind.stored), WIDTH)
+    parts = [load(builder, _part_address(builder, address, k), stored) for k in range(kind.n_parts)]
     return cgutils.pack_array(builder, [builder.fpext(part, _DOUBLES) for part in parts])
 
 
@@ -154,7 +149,7 @@ def _set_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     address, _ = _locate(context, builder, signature, arguments)
     parts = _widen(_unpack(context, builder, signature.args[2], arguments[2]), signature.args[0].n_parts)
     for k, part in enumerate(parts):
-        builder.store(part, _part_address(builder, address, ir.DoubleType(), k), align=8)
+        store(builder, part, _part_address(builder, address, k))
     return context.get_dummy_value()
 
 
@@ -184,7 +179,7 @@ lower_builtin(len, _ViewType)(_length)
 
 
 def _add(builder: Any, x: _Parts, y: _Parts) -> _Parts:
-    return [builder.fadd(a, b, flags=_FUSE) for a, b in zip(x, y, strict=False)] + x[len(y) :] + y[len(x) :]
+    return [add(builder, a, b) for a, b in zip(x, y, strict=False)] + x[len(y) :] + y[len(x) :]
 
 
 def _subtract(builder: Any, x: _Parts, y: _Parts) -> _Parts:
@@ -192,7 +187,7 @@ def _subtract(builder: Any, x: _Parts, y: _Parts) -> _Parts:
 
 
 def _multiply(builder: Any, x: _Parts, y: _Parts) -> _Parts:
-    products = [builder.fmul(a, b, flags=_FUSE) for a, b in itertools.product(x, y)]
+    products = [times(builder, a, b) for a, b in itertools.product(x, y)]
     if len(products) < 4:
         return products
     return _add(builder, products[:2], [builder.fneg(products[3]), products[2]])
@@ -230,8 +225,7 @@ def _across(combine: Callable[..., _Parts]) -> Callable[..., Any]:
 
     def emit(builder: Any, x: _Parts) -> Any:
         for level in range(WIDTH.bit_length() - 1):
-            partners = ir.Constant(_INDICES, [i ^ (1 << level) for i in range(WIDTH)])
-            x = combine(builder, x, [builder.shuffle_vector(*x, *x, partners)])
+            x = combine(builder, x, [pick(builder, x[0], x[0], (i ^ (1 << level) for i in range(WIDTH)))])
         return builder.extract_element(*x, ir.IntType(32)(0))
 
     return emit

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 Tasks = Sequence[Callable[[], object]]
+Run = Callable[[Tasks], None]
+"""Calls every task, and returns when all are done."""
 
 
 def run_in_turn(tasks: Tasks) -> None:
@@ -11,7 +13,7 @@ def run_in_turn(tasks: Tasks) -> None:
         task()
 
 
-def make_runner(threads: int) -> Callable[[Tasks], None]:
+def make_runner(threads: int) -> Run:
     """Return a function that calls its tasks on `threads` threads, the caller's among them."""
     if threads == 1:
         return run_in_turn

@@ -123,12 +123,10 @@ class Pipeline:
         self._stated = stated
         self.sample_rate_hz, self.carrier_hz = config.signal.sample_rate_hz, config.signal.carrier_hz
 
-    def reconfigure(self, config: Config) -> None:
+    def reconfigure(self, config: Config, steered: str | None = None) -> None:
         """Take on other beams, memory or calibration at `next_index`; or raise and change nothing."""
-        if self._stated is None:
-            self.beamformer.reconfigure(stand_in(config))
-        else:
-            self.beamformer.reconfigure(with_stream(config, self._stated, "the feed"))
+        known = stand_in(config) if self._stated is None else with_stream(config, self._stated, "the feed")
+        self.beamformer.reconfigure(known, steered)
         self.config, self._fits = config, None
 
     def _misfit(self, block: Block) -> tuple[str, str] | None:
@@ -191,8 +189,7 @@ class Pipeline:
             if start and not keep_going():
                 self._events.lose("shutdown", len(block.samples) - start, "stopping within a long block")
                 return
-            samples = block.samples[start : start + step]
-            self._process(replace(block, index=block.index + start, samples=samples, time_ns=None))
+            self._process(block.later(start, block.samples[start : start + step]))
 
     def _process(self, block: Block) -> None:
         self.n_processed += len(block.samples)

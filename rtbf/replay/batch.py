@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import logging
 import os
 import tempfile
 from collections import defaultdict
@@ -14,6 +13,7 @@ from typing import Any
 
 from rtbf import __version__
 from rtbf.config.model import Config
+from rtbf.counters import ROUTINE
 from rtbf.errors import InputError, RunError
 from rtbf.events import Events
 from rtbf.formats.names import split_part
@@ -57,8 +57,8 @@ class _NotedEvents(Events):
         super().__init__()
         self.notes: dict[str, str] = {}
 
-    def _say(self, name: str, subject: str, message: str, total: int, level: int) -> None:
-        if message and level >= logging.WARNING:
+    def _say(self, name: str, subject: str, message: str, total: int) -> None:
+        if message and name not in ROUTINE:
             self.notes.setdefault(f"{name} {subject}", message)
 
 

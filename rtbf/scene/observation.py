@@ -1,11 +1,10 @@
 """The covariance of a whole recording, on the channels that worked."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from rtbf.array.model import Array
-from rtbf.dsp.setup import Setup
 from rtbf.errors import InputError
 from rtbf.events import Events
 from rtbf.types import BoolArray, ComplexArray, RealArray
@@ -45,20 +44,14 @@ def observe(
     kept = np.flatnonzero(working & ~dead)
     if len(kept) < 2:
         raise InputError(f"at least two working channels are needed, but there are {len(kept)}")
-    remaining = replace(
-        array,
-        positions_m=array.positions_m[kept],
-        reference=int(np.argmax(kept == array.reference)),
-        channels=tuple(array.channels[i] for i in kept),
-        gains=array.gains[kept],
-        delays_s=array.delays_s[kept],
+    return Observation(
+        array.part(working & ~dead), frequencies_hz, covariance[:, kept[:, None], kept], n_snapshots
     )
-    return Observation(remaining, frequencies_hz, covariance[:, kept[:, None], kept], n_snapshots)
 
 
-def from_matrix(matrix: ComplexArray, setup: Setup, events: Events) -> Observation:
+def from_matrix(matrix: ComplexArray, array: Array, carrier_hz: float, events: Events) -> Observation:
     """Take a stored ``E[y y^H]`` of all input channels, (n_channels, n_channels)."""
-    channels = np.array(setup.array.channels)
+    channels = np.array(array.channels)
     covariance = np.array(matrix[channels[:, None], channels], complex)
     # Correlators flag a bad input by filling its row and column with NaN.
     flagged = np.isnan(covariance).all(axis=0)
@@ -77,4 +70,4 @@ def from_matrix(matrix: ComplexArray, setup: Setup, events: Events) -> Observati
             f"to {values[-1]:.3g}; keep the channels' powers on the diagonal"
         )
     everything = np.ones(len(channels), bool)
-    return observe(setup.array, np.array([setup.carrier_hz]), covariance[None], np.inf, everything, events)
+    return observe(array, np.array([carrier_hz]), covariance[None], np.inf, everything, events)

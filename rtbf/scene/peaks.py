@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtbf.array.grid import Grid, Spectrum
 from rtbf.array.model import direction
+from rtbf.scene.lattice import Grid, Spectrum
 from rtbf.scene.observation import Observation
 from rtbf.scene.spectra import Spectra
 from rtbf.scene.wideband.votes import Votes

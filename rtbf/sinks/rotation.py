@@ -39,7 +39,7 @@ class Parts:
                 writer = self._writer_for(rest, names)
                 n_samples = self._max_samples - writer.n_samples
                 writer.write(replace(rest, samples=rest.samples[:n_samples]))
-                rest = self._without_first(n_samples, rest)
+                rest = rest.later(min(n_samples, len(rest.samples)), rest.samples[n_samples:])
 
     def close(self) -> None:
         if self._writer:
@@ -76,13 +76,6 @@ class Parts:
                 raise ConfigError("rotate_s: needs signal.sample_rate_hz; or use rotate_mb")
             limits.append(self._config.rotate_s * rate_hz + 0.5)
         return max(math.floor(min(limits)), 1)
-
-    def _without_first(self, n_samples: int, block: Block) -> Block:
-        n_samples = min(n_samples, len(block.samples))
-        rate_hz = self._info.sample_rate_hz or block.sample_rate_hz
-        time_ns = block.time_ns + round(n_samples * 1e9 / rate_hz) if block.time_ns and rate_hz else None
-        samples = block.samples[n_samples:]
-        return replace(block, index=block.index + n_samples, samples=samples, time_ns=time_ns, gap_cause=None)
 
 
 def _unused(path: Path) -> Path:

@@ -1,6 +1,5 @@
 """Beams, or a whole feed, out to a ZeroMQ socket, in rtbf's format or GNU Radio's."""
 
-import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -122,9 +121,7 @@ class ZmqSink:
                 self._events.count("undelivered_samples", message, len(block.samples))
                 return
             if not self._endpoint.socket.poll(_WAIT_MS, zmq.POLLOUT):
-                self._events.count(
-                    "sink_waits", f"waiting for a PULL reader on {self.address}", level=logging.INFO
-                )
+                self._events.count("sink_waits", f"waiting for a PULL reader on {self.address}")
 
     def _offer(self, frames: list[Any]) -> bool:
         send = self._endpoint.socket.send

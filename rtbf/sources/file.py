@@ -63,7 +63,7 @@ class FileSource:
             "iq" if recording.is_complex else "audio",
             recording.n_channels,
             recording.sample_rate_hz,
-            recording.runs[0].carrier_hz if recording.is_complex else None,
+            recording.runs[0].head.carrier_hz if recording.is_complex else None,
             recording.n_samples,
         )
         self._realtime = config.realtime

@@ -1,6 +1,5 @@
 """A SUB or PULL socket that says what happens to its link, and mends it."""
 
-import logging
 import math
 import time
 
@@ -115,7 +114,7 @@ class Receiver:
         # A socket that binds has a queue for each sender; one that connects keeps its only queue.
         if self._table.bind and self._idle and self._n_senders == 1:
             self._queue_is_new = True
-        self._events.count("connects", f"a sender is on {self.address}", level=logging.INFO)
+        self._events.count("connects", f"a sender is on {self.address}")
 
     def _disconnected(self) -> None:
         # ZeroMQ does not always report a handshake that failed, as with a socket of the wrong type.

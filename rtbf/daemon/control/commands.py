@@ -82,10 +82,8 @@ def prepare(command: Command, config: Config, load: Callable[[], Config] | None)
         Beamformer(stand_in(changed.model_copy(update={"beam": slow})))
 
     def reconfigure(pipeline: Pipeline) -> dict[str, Any]:
-        if command.command == "steer":
-            _steer(pipeline, changed, _find(config, command.beam), command.azimuth_deg)
-        else:
-            pipeline.reconfigure(changed)
+        turned = command.azimuth_deg is not None
+        pipeline.reconfigure(changed, config.beam[_find(config, command.beam)].name if turned else None)
         return {}
 
     return reconfigure
@@ -96,19 +94,6 @@ def log(command: Command, index: int) -> None:
         given = command.model_dump(mode="json", exclude={"v", "command"}, exclude_none=True)
         what = f"{command.command} {given}" if given else command.command
         _LOG.info("%s at sample %d", what, index, extra={"event": "command"})
-
-
-def _steer(pipeline: Pipeline, changed: Config, column: int, azimuth_deg: float | None) -> None:
-    """Steer from where the beam points, which tracking may have moved from where it is configured."""
-    if (beam := pipeline.config.beam[column]).track and azimuth_deg in (None, beam.azimuth_deg):
-        # The beamformer heeds only what differs from its configuration, so that is brought up to date first.
-        tracked_deg = pipeline.beamformer.status()["beams"][column]["azimuth_deg"]
-        beams = list(changed.beam)
-        beams[column] = beams[column].model_copy(update={"azimuth_deg": tracked_deg})
-        pipeline.reconfigure(changed.model_copy(update={"beam": beams}))
-        if azimuth_deg is None:
-            return
-    pipeline.reconfigure(changed)
 
 
 def _weights(beamformer: Beamformer, columns: list[int]) -> dict[str, Any]:

@@ -67,6 +67,7 @@ class Controls:
         beams           each a `BeamReport` with "level_db", its mean power; None while silent
         channels        as in `Beamformer.status`
         counters        {name: n} for each that has moved
+        faults          the names among them that are not routine
         addresses       {"source", "sinks", "control", "telemetry", "monitor"}, where there is one
         """
         return self._snapshot | {"loop_age_s": time.monotonic() - self._turned_at}

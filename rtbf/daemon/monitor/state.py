@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from rtbf.array.model import Array, direction
-from rtbf.array.resolution import may_be_speech
 from rtbf.daemon.control.desk import Controls
 from rtbf.daemon.monitor.metrics import ailment
 from rtbf.dsp.setup import Setup
 from rtbf.types import ComplexArray, RealArray
 
 AZIMUTH_DEG = np.arange(-180, 180, 0.5)
-_AUDIO_BINS = 16
 _FRESH_S = 0.1
 _BUSY_SHARE = 0.05
 
@@ -52,7 +50,7 @@ class PageState:
         return status | {"ailment": ailment(status), "plot": plot}
 
     def _plot(self, setup: Setup, weights: ComplexArray, spectrum: RealArray) -> dict[str, Any]:
-        bins, frequencies_hz = _shown_bins(setup)
+        bins, frequencies_hz = setup.shown_bins[0], tuple(setup.shown_bins[1].tolist())
         patterns = {}
         for beam, of_beam in zip(setup.beams, weights, strict=True):
             steering = self._steering(setup.array, frequencies_hz, beam.elevation_deg, beam.range_m)
@@ -64,17 +62,6 @@ class PageState:
             "spectrum_db": _relative_db(spectrum),
             "patterns_db": list(patterns.items()),
         }
-
-
-def _shown_bins(setup: Setup) -> tuple[list[int], tuple[float, ...]]:
-    """An audio pattern is the mean over the band of speech, or over most of the band if it is not speech."""
-    if setup.kind == "iq":
-        return [0], (setup.carrier_hz,)
-    rate_hz = setup.sample_rate_hz or 0.0
-    low_hz, high_hz = (500, 3800) if may_be_speech(setup.array, rate_hz) else (0.05 * rate_hz, 0.45 * rate_hz)
-    bin_hz = rate_hz / setup.frame_samples
-    bins = np.unique(np.linspace(low_hz / bin_hz, high_hz / bin_hz, _AUDIO_BINS).round().astype(int))
-    return bins.tolist(), tuple((bins * bin_hz).tolist())
 
 
 def _steering(

@@ -6,22 +6,18 @@ from typing import Literal
 
 import numpy as np
 
-from rtbf.config.beamformer import BeamConfig
-from rtbf.config.load import load_config
 from rtbf.dsp.audio.beam import Beam
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance
 from rtbf.dsp.audio.stft import Analysis
-from rtbf.dsp.engine import BeamReport, Run
-from rtbf.dsp.setup import Setup, make_setup
+from rtbf.dsp.beam import BeamReport, carried_aim
+from rtbf.dsp.setup import Setup
 from rtbf.events import Events
-from rtbf.kernels.threads import run_in_turn
+from rtbf.kernels.threads import Run, run_in_turn
 from rtbf.kernels.tiles import from_tiles, get, to_matrix
 from rtbf.scene.wideband.steered import SteeredPower
-from rtbf.solvers.bins.algorithm import loaded_matrix
-from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
+from rtbf.types import BoolArray, ComplexArray, IntArray, Samples
 
-_SPECTRUM_BINS = 24
 _LEAST_WORK_A_BEAM = 1_000_000
 """With fewer multiply-adds than this, beams on several threads mostly wait for each other."""
 
@@ -42,23 +38,6 @@ class AudioEngine:
         self._n_hops = 0
         self._n_spoilt = setup.frame_samples
         """How many more samples must pass before a frame holds only sound ones."""
-
-    @staticmethod
-    def compile_kernels() -> None:
-        for window, beam in (("sliding", {"tuning": "paper"}), ("exponential", {"post_filter": True})):
-            config = {
-                "signal": {"kind": "audio", "sample_rate_hz": 1000},
-                "array": {"layout": "ula", "n_sensors": 2, "spacing_m": 0.3},
-                "covariance": {"window": window},
-                "beam": [{"azimuth_deg": 0, "track": True, **beam}],
-            }
-            setup = make_setup(load_config(config))
-            engine = AudioEngine(setup, Events(), run_in_turn)
-            # Long enough for the default tuning to go from the learned beam to the geometric one.
-            hops = np.random.default_rng(0).standard_normal((70, setup.hop_samples, 2), np.float32)
-            hops.setflags(write=False)
-            for hop in hops:
-                engine.process(hop, np.empty((len(hop), 1), np.float32), len(hop), True)
 
     @property
     def weights(self) -> ComplexArray:
@@ -94,13 +73,13 @@ class AudioEngine:
         self._context.covariance.reset()
         self._rebuild(self._context, "nothing")
 
-    def configure(self, setup: Setup) -> None:
+    def configure(self, setup: Setup, steered: str | None = None) -> None:
         old = self._context
         same_array = setup.array.same_as(old.setup.array)
         unchanged = {
             beam.config.name: beam for beam in self._beams if same_array and beam.config in setup.beams
         }
-        self._rebuild(replace(old, setup=setup), "all", kept=unchanged, same_maps=same_array)
+        self._rebuild(replace(old, setup=setup), "all", unchanged, same_array, steered)
         self._context.covariance.configure(setup)
         for beam in self._beams:
             if beam.learner:
@@ -123,6 +102,7 @@ class AudioEngine:
         inherit: Literal["nothing", "aim", "all"],
         kept: dict[str, Beam] | None = None,
         same_maps: bool = False,
+        steered: str | None = None,
     ) -> None:
         """Replace every beam but those `kept`, or raise and change nothing."""
         maps = dict(self._maps) if same_maps else {}
@@ -133,12 +113,12 @@ class AudioEngine:
             return maps[range_m]
 
         previous = {beam.config.name: beam for beam in self._beams}
-        aimed = {} if inherit == "nothing" else previous
-        beams = [
-            (kept or {}).get(config.name)
-            or Beam(context, config, _aim(config, aimed.get(config.name)), map_at)
-            for config in context.setup.beams
-        ]
+        beams = []
+        for config in context.setup.beams:
+            old = None if inherit == "nothing" or config.name == steered else previous.get(config.name)
+            aim = carried_aim(config, old.config, old.method.beam) if old else config
+            same = (kept or {}).get(config.name)
+            beams.append(same if same and same.method.beam == aim else Beam(context, config, aim, map_at))
         for beam in beams:
             old = previous.get(beam.config.name)
             if old and old is not beam:
@@ -152,23 +132,5 @@ class AudioEngine:
     def reports(self) -> list[BeamReport]:
         return [beam.report() for beam in self._beams]
 
-    def spectrum(self, azimuth_deg: RealArray) -> RealArray:
-        """Return Capon's spectrum, averaged over bins that the array resolves without much aliasing."""
-        context = self._context
-        array, active, frequencies_hz = context.setup.array, context.active, context.bins.frequencies_hz
-        top_hz = 0.75 * array.speed_m_s * active.sum() / max(array.aperture_m, 1e-9)
-        top = np.clip(np.searchsorted(frequencies_hz, top_hz), 2, len(frequencies_hz) * 2 // 3)
-        chosen = np.linspace(top / 6, top, _SPECTRUM_BINS).astype(int)
-        matrices = np.stack([to_matrix(get(context.covariance.matrix, k)) for k in chosen])
-        inverse = np.linalg.inv(loaded_matrix(matrices, 0.01 * np.linalg.norm(matrices, axis=(1, 2))))
-        steering = array.steering(frequencies_hz[chosen], azimuth_deg, self._beams[0].config.elevation_deg)
-        steering *= active
-        power = 1 / np.einsum("kai,kai->ka", steering.conj() @ inverse, steering).real
-        return np.asarray((power / power.max(axis=1, keepdims=True)).mean(axis=0))
-
-
-def _aim(config: BeamConfig, previous: Beam | None) -> BeamConfig:
-    """Return `config`, pointing where tracking has led unless the user has steered it since."""
-    if previous and config.track and previous.config.azimuth_deg == config.azimuth_deg:
-        return config.model_copy(update={"azimuth_deg": previous.method.beam.azimuth_deg})
-    return config
+    def covariances(self, bins: IntArray) -> ComplexArray:
+        return np.stack([to_matrix(get(self._context.covariance.matrix, k)) for k in bins])

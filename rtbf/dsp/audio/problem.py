@@ -1,7 +1,6 @@
 """One beam's problem (14) in every bin: its steps, on any back end, and its certificates."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
@@ -11,12 +10,12 @@ import numpy as np
 
 from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.audio.context import Context
-from rtbf.dsp.engine import Run
+from rtbf.dsp.beam import Proof, count_failure
 from rtbf.errors import SolverError
+from rtbf.kernels.threads import Run
 from rtbf.kernels.tiles import REAL, WIDTH, Tiled, count_tiles, get, put, to_matrix, zeros
 from rtbf.solvers.backends import make_step
 from rtbf.solvers.bins import algorithm
-from rtbf.solvers.certificate import certify
 from rtbf.types import ComplexArray
 
 _TOLERANCE = 0.05
@@ -41,19 +40,15 @@ class Problem:
 
         self._beam, self._events = beam, context.events
         self._general = None if beam.backend == "native" else make_step(beam.backend, n_sensors)
-        self._certifies = beam.certify and beam.method == "inner-socp"
+        # A general solver visits a bin so seldom that a gap there is lag, not a trap.
+        trap_db = math.inf if self._general else _TRAP_DB
+        self.proof = Proof(beam, context.events, trap_db, _CERTIFICATES_REPORTED)
         self._n_steps = 0
         self._to_step, self._to_certify = _in_turn(n_bins), _in_turn(n_bins)
-        self._gaps_db: deque[float] = deque(maxlen=_CERTIFICATES_REPORTED)
 
         self._arrays = covariance, self.gamma, self.signal, self.eta, self.restart, self.weights, mu
         self._threads = context.setup.threads
         self._tasks: dict[int | None, list[Callable[[], None]]] = {}
-
-    @property
-    def gap_db(self) -> float | None:
-        """The worst of the latest certificates."""
-        return max(self._gaps_db, default=None)
 
     def step(self, run: Run, n_tiles: int | None = None) -> None:
         """Advance `weights`: natively in all tiles or the first `n_tiles`, or else in the next few bins."""
@@ -65,7 +60,7 @@ class Problem:
             for _ in range(_GENERAL_BINS_A_STEP):
                 self._step_generally(next(self._to_step))
         self._n_steps += 1
-        if self._certifies and self._n_steps % _STEPS_A_CERTIFICATE == 0:
+        if self.proof.wanted and self._n_steps % _STEPS_A_CERTIFICATE == 0:
             self._certify(next(self._to_certify))
 
     def _share_out(self, n_tiles: int | None) -> list[Callable[[], None]]:
@@ -95,28 +90,16 @@ class Problem:
             for _ in range(self._beam.steps_per_frame):
                 weights = self._general(*single, weights)
         except SolverError as error:
-            self._fail(k, error)
+            count_failure(self._beam, self._events, error, f" in bin {k}")
         else:
             put(self.weights, k, weights)
 
     def _certify(self, k: int) -> None:
         try:
-            certificate = certify(*self._single(k), get(self.weights, k))
+            if (best := self.proof.escape(*self._single(k), get(self.weights, k))) is not None:
+                put(self.weights, k, best)
         except SolverError as error:
-            self._fail(k, error)
-            return
-        self._events.count("certificates")
-        if math.isfinite(certificate.gap_db):
-            self._gaps_db.append(certificate.gap_db)
-        # A general solver visits a bin so seldom that a gap there is lag, not a trap.
-        if certificate.gap_db > _TRAP_DB and self._general is None:
-            put(self.weights, k, certificate.weights)
-            self._events.count("traps_escaped")
-
-    def _fail(self, k: int, error: SolverError) -> None:
-        name = self._beam.name
-        message = f'beam "{name}" keeps its last weights in bin {k}: {error}'
-        self._events.count("solver_failures", message, subject=name)
+            count_failure(self._beam, self._events, error, f" in bin {k}")
 
 
 def _in_turn(n_bins: int) -> Iterator[int]:

@@ -4,17 +4,17 @@ import numpy as np
 
 from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
-from rtbf.dsp.engine import BeamReport
+from rtbf.dsp.beam import BeamReport, Proof, count_failure, report
 from rtbf.dsp.iq import matrices
 from rtbf.dsp.iq.constraints import make_mask
-from rtbf.dsp.iq.tracker import Tracker
 from rtbf.dsp.iq.tunings.default import FEWEST_SENSORS_TO_FIT, Fitted, report_no_fit
 from rtbf.dsp.iq.tunings.published import Plain
 from rtbf.errors import ConfigError, SolverError
 from rtbf.events import Events
+from rtbf.scene.narrowband.lookout import Lookout
+from rtbf.scene.narrowband.sky import Sector
 from rtbf.scene.narrowband.watcher import Watcher
 from rtbf.solvers.backends import make_step, unmet_constraints
-from rtbf.solvers.certificate import certify
 from rtbf.solvers.closed_form import closed_form_weights
 from rtbf.solvers.warm import FAILED, RESTARTED, warm_steps
 from rtbf.types import ComplexArray
@@ -42,7 +42,7 @@ class Beam:
         self._sensors, self._watcher, self._events = sensors, watcher, events
         if watcher is None and (config.auto or config.track):
             report_no_fit(sensors, config, events)
-        self._tracker = Tracker(sensors, watcher) if watcher and config.track else None
+        self._lookout = Lookout(sensors, watcher) if watcher and config.track else None
         self._mask = make_mask(sensors, config) if config.constraint else None
         self._step = (
             None if config.backend == "native" else make_step(config.backend, len(sensors), self._mask)
@@ -51,14 +51,13 @@ class Beam:
         # Smears every source in A over the null's width (Mailloux, Zatman).
         taper = np.sinc(np.radians(config.null_width_deg) * distances_m / sensors.wavelength_m)
         self._taper = taper if config.null_width_deg else None
-        self._certifies = config.certify and config.method == "inner-socp" and not config.constraint
+        self._proof = Proof(config, events, _TRAP_DB)
         # A general solver's step takes milliseconds, and more with the cube of the sensors.
         constrained_s = _CONSTRAINED_REFRESH_S * max(1.0, len(sensors) / 16) ** 3
         self._period_s = config.refresh_s or (constrained_s if config.constraint else 0.0)
         self._age_s = self._due_s = 0.0
         self._n_windows = 0.0
         self._to_certificate = _REFRESHES_TO_SETTLE
-        self._gap_db: float | None = None
         self._mu = 0.0
 
         self.weights = np.zeros(sensors.array.n_sensors, complex)
@@ -68,9 +67,9 @@ class Beam:
 
     def point(self, aim: BeamConfig) -> None:
         """Take on `aim`, which differs from the configuration in azimuth only."""
-        self.aim = aim
+        self.aim, self._sector = aim, Sector(self._sensors, aim)
         self._tuning: Plain | Fitted = (
-            Fitted(self._sensors, aim, self._watcher, self._events)
+            Fitted(self._sensors, aim, self._sector, self._watcher, self._events)
             if self._watcher and aim.auto
             else Plain(self._sensors, aim, self._events)
         )
@@ -110,7 +109,7 @@ class Beam:
             # The first refreshes come sooner, while each still has much to add.
             self._due_s = self._age_s + min(self._period_s, self._age_s)
             n_windows, self._n_windows = self._n_windows, 0.0
-        if self._tracker and (aim := self._tracker.follow(self.aim, n_windows)) is not self.aim:
+        if self._lookout and (aim := self._lookout.follow(self.aim, self._sector, n_windows)) is not self.aim:
             self.point(aim)
         self.adapted = True
         if self.config.method == "delay-and-sum":
@@ -125,9 +124,7 @@ class Beam:
         self._solve(self.config.steps_per_frame + extra)
 
     def report(self) -> BeamReport:
-        aim = self.aim
-        capped = int(self._tuning.capped)
-        return BeamReport(aim.name, aim.method, aim.azimuth_deg, aim.elevation_deg, self._gap_db, capped)
+        return report(self.aim, self._proof.gap_db, int(self._tuning.capped))
 
     def _solve(self, n_steps: int) -> None:
         tuning = self._tuning
@@ -144,27 +141,15 @@ class Beam:
                     raise SolverError("the loaded covariance is not positive definite")
                 if status == RESTARTED:
                     self._events.count("restarts")
-            if self._certifies:
-                self._to_certificate -= 1
-                if self._to_certificate == 0:
-                    self._certify()
+            self._to_certificate -= self._proof.wanted
+            if self._to_certificate == 0:
+                self._to_certificate = _REFRESHES_A_CERTIFICATE
+                if (best := self._proof.escape(loaded, signal, tuning.eta, self._iterate)) is not None:
+                    self._iterate, self._to_certificate = best, _REFRESHES_TO_SETTLE
         except SolverError as error:
-            name = self.config.name
-            self._events.count(
-                "solver_failures", f'beam "{name}" keeps its last weights: {error}', subject=name
-            )
+            count_failure(self.config, self._events, error)
         else:
             self._apply(self._iterate)
-
-    def _certify(self) -> None:
-        self._to_certificate = _REFRESHES_A_CERTIFICATE
-        tuning = self._tuning
-        certificate = certify(tuning.loaded, tuning.target.signal, tuning.eta, self._iterate)
-        self._events.count("certificates")
-        self._gap_db = certificate.gap_db
-        if certificate.gap_db > _TRAP_DB:
-            self._iterate, self._to_certificate = certificate.weights, _REFRESHES_TO_SETTLE
-            self._events.count("traps_escaped")
 
     def _apply(self, direction: ComplexArray) -> None:
         target = self._tuning.target

@@ -7,11 +7,11 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from rtbf.dsp.engine import Run
 from rtbf.dsp.iq import matrices
 from rtbf.dsp.iq.products import gram, gram_in_parts
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
+from rtbf.kernels.threads import Run
 from rtbf.types import ComplexArray, Samples
 
 # Products in single precision are good to about 1e-7 of a frame's power. They are used while the

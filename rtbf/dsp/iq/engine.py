@@ -8,16 +8,15 @@ import numpy as np
 
 from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
-from rtbf.config.load import load_config
-from rtbf.dsp.engine import BeamReport, Run
+from rtbf.dsp.beam import BeamReport, carried_aim
 from rtbf.dsp.iq.beam import Beam, needs_scene
 from rtbf.dsp.iq.covariance import ExponentialWindow, make_window
 from rtbf.dsp.iq.products import form_beams
-from rtbf.dsp.setup import Setup, make_setup
+from rtbf.dsp.setup import Setup
 from rtbf.events import Events
-from rtbf.kernels.threads import run_in_turn
+from rtbf.kernels.threads import Run
 from rtbf.scene.narrowband.watcher import Watcher
-from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
+from rtbf.types import BoolArray, ComplexArray, IntArray, Samples
 
 _ASSUMED_RATE_HZ = 1e6
 """Paces scene fits and constrained beams where the sample rate is unknown."""
@@ -53,18 +52,6 @@ class IqEngine:
         self.configure(setup)
         self._applied[:] = self._weights
 
-    @staticmethod
-    def compile_kernels() -> None:
-        array = {"layout": "ula", "n_sensors": 3, "spacing_wavelengths": 0.5}
-        beams = [{"name": tuning, "azimuth_deg": 0, "tuning": tuning} for tuning in ("auto", "paper")]
-        setup = make_setup(load_config({"signal": {"kind": "iq"}, "array": array, "beam": beams}))
-        samples = np.random.default_rng(0).standard_normal((64, 6), np.float32).view(np.complex64)
-        samples.setflags(write=False)
-        for window in "exponential", "sliding":
-            engine = IqEngine(replace(setup, window=window, memory_samples=64), Events(), run_in_turn)
-            for _ in range(10):
-                engine.process(samples, np.empty((64, 2), np.complex64), 64, True)
-
     @property
     def weights(self) -> ComplexArray:
         return self._applied[:, None].copy()
@@ -81,7 +68,7 @@ class IqEngine:
         self._forget()
         self._replan(keep_aim=False)
 
-    def configure(self, setup: Setup) -> None:
+    def configure(self, setup: Setup, steered: str | None = None) -> None:
         old = self._plan.sensors
         same = setup.carrier_hz == old.carrier_hz and setup.array.same_as(old.array)
         sensors = Sensors(setup.array, setup.carrier_hz, old.used)
@@ -89,7 +76,7 @@ class IqEngine:
         for beam in plan.beams:
             if beam not in self._plan.beams:
                 beam.check_constraints()
-        self._keep_aims(plan)
+        self._keep_aims(plan, steered)
 
         # A new beam fades in from silence, and any other from what it was.
         applied = dict(zip((beam.config.name for beam in self._plan.beams), self._applied, strict=True))
@@ -109,16 +96,8 @@ class IqEngine:
     def reports(self) -> list[BeamReport]:
         return [beam.report() for beam in self._plan.beams]
 
-    def spectrum(self, azimuth_deg: RealArray) -> RealArray:
-        """Return Capon's spectrum, lightly loaded."""
-        sensors, first = self._plan.sensors, self._setup.beams[0]
-        covariance = sensors.select(self._window.covariance)
-        power = covariance.trace().real / len(sensors)
-        if not power > 0:
-            return np.ones(len(azimuth_deg))
-        looks = sensors.steering(azimuth_deg, first.elevation_deg, first.range_m).T
-        whitened = np.linalg.solve(covariance / power + 1e-5 * np.eye(len(sensors)), looks)
-        return np.asarray(1 / np.sum(looks.conj() * whitened, axis=0).real)
+    def covariances(self, bins: IntArray) -> ComplexArray:
+        return self._window.covariance[None]
 
     def _learn(self, samples: Samples) -> None:
         if self._window_covers is not self._active:
@@ -161,12 +140,13 @@ class IqEngine:
             self._keep_aims(plan)
         self._adopt(plan)
 
-    def _keep_aims(self, plan: _Plan) -> None:
-        """Point each beam that was only rebuilt to where tracking had taken it."""
-        for before in self._plan.beams:
-            for beam in plan.beams if before.aim is not before.config else ():
-                if beam is not before and beam.config == before.config:
-                    beam.point(before.aim)
+    def _keep_aims(self, plan: _Plan, steered: str | None = None) -> None:
+        """Point each beam to where tracking had taken it, but the one that is `steered`."""
+        previous = {beam.config.name: beam for beam in self._plan.beams}
+        for beam in plan.beams:
+            old = None if beam.config.name == steered else previous.get(beam.config.name)
+            if (aim := carried_aim(beam.config, old.config, old.aim) if old else beam.config) != beam.aim:
+                beam.point(aim)
 
     def _make_plan(self, sensors: Sensors, configs: tuple[BeamConfig, ...], old: _Plan | None) -> _Plan:
         """Return a plan that shares with `old` every beam and watcher that need not change."""

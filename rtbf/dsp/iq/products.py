@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from rtbf.dsp.engine import Run
 from rtbf.kernels.compiler import kernel
 from rtbf.kernels.frames import LANES, OVERRUN, ROWS, dot_tile, gram_tile
+from rtbf.kernels.threads import Run
 from rtbf.types import ComplexArray, RealArray, Samples
 
 _CHUNK = 256

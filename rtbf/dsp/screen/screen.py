@@ -1,6 +1,5 @@
 """Keeps what is not a measurement (NaN, spikes, broken channels) away from the covariance."""
 
-import logging
 import math
 from collections import deque
 from collections.abc import Callable
@@ -66,14 +65,6 @@ class Screen:
         self._pulses: deque[ComplexArray] = deque(maxlen=_PULSES_REMEMBERED)
         self._clipped_counts = np.zeros(n_sensors, np.int64)
         self._clipped_at = np.full(n_sensors, -math.inf)
-
-    def compile_kernels(self) -> None:
-        values = _read_only(np.zeros_like(self._gathered))
-        measures.peak_magnitude(values)
-        measures.count_clipped(values, 1.0, self._clipped_counts.copy())
-        measures.judge_channels(
-            values, self._patience, self._measures.copy(), self._ledger.copy(), self._scratch
-        )
 
     def check(self, hop: Samples, n_real: int, judge: bool) -> tuple[Samples, bool]:
         """Return the hop made safe, and whether it is fit to learn from.
@@ -145,7 +136,7 @@ class Screen:
             name = f"channel {self._channels[i]}"
             if states[i] == OK:
                 message = f"{name} has recovered and is back in use"
-                self._events.count("channel_recoveries", message, subject=name, level=logging.INFO)
+                self._events.count("channel_recoveries", message, subject=name)
             else:
                 twin = f" (the same as channel {self._channels[twins[i]]})" if states[i] == DUPLICATED else ""
                 fate = "kept, for lack of others" if active[i] else "left out"

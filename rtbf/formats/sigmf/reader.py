@@ -15,6 +15,7 @@ from rtbf.formats.layout import Encoding, Layout, Opener
 from rtbf.formats.recording import Chunks, Recording, Run, report_damage, side_by_side
 from rtbf.formats.sigmf.metadata import Capture, CollectionFile, Element, Metadata, check_extensions, parse
 from rtbf.formats.sigmf.store import COLLECTION, DATA, META, Folder, locate
+from rtbf.stream import Block
 from rtbf.types import RealArray
 
 
@@ -97,12 +98,11 @@ def _recording(store: Folder, name: str, metadata: Metadata, events: Events) -> 
         )
     for capture, layout in _layouts(metadata, encoding, file_bytes, label):
         whole = layout.within(file_bytes, store.label(data), events)
-        expected = runs[-1].index + runs[-1].n_samples if runs else capture.start or common.offset
+        expected = runs[-1].end if runs else capture.start or common.offset
         index = expected if capture.index is None else capture.index
         n_restarts += bool(runs) and index < expected and not ours
-        run = Run(
-            whole.n_samples,
-            partial(_chunks, whole, partial(store.open, data), capture.phase_offset_deg),
+        chunks = partial(_chunks, whole, partial(store.open, data), capture.phase_offset_deg)
+        head = Block(
             index,
             carrier_hz=capture.carrier_hz if (capture.carrier_hz or 0) > 0 else None,
             time_ns=capture.time_ns,
@@ -111,7 +111,7 @@ def _recording(store: Folder, name: str, metadata: Metadata, events: Events) -> 
             gap_cause=capture.gap_cause,
             refresh_every=capture.refresh_every if ours else None,
         )
-        runs += [run] if run.n_samples else []
+        runs += [Run(whole.n_samples, chunks, head)] if whole.n_samples else []
         if whole is not layout:
             break
     if (

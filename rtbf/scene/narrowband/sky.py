@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtbf.array.model import direction
+from rtbf.array.grid import cover
+from rtbf.array.model import angles_deg
 from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
 from rtbf.types import BoolArray, ComplexArray, RealArray
@@ -15,7 +16,6 @@ DEFAULT_UNCERTAINTY_DEG = 5.0
 _PER_BEAMWIDTH = 3
 _COARSEST_STEP = 0.2
 _MAX_RAYS = 6000
-_GOLDEN_ANGLE_DEG = 180 * (3 - math.sqrt(5))
 # A ray that the array can hardly tell from one in the sector belongs to it. This takes in mirror
 # images and grating lobes, and widens the sector in proportion to the beamwidth.
 _ALIKE = 0.9
@@ -37,8 +37,8 @@ def make_sky(sensors: Sensors, elevation_deg: float, range_m: float | None) -> S
     array, axes = sensors.array, sensors.array.axes
     step = min(sensors.beamwidth / _PER_BEAMWIDTH, _COARSEST_STEP)
     step = max(step, 2 / _MAX_RAYS if len(axes) == 1 else math.sqrt(4 * math.pi / _MAX_RAYS))
-    x, y, z = _cover(axes, step).T
-    rays = sensors.steering(np.degrees(np.arctan2(y, x)), np.degrees(np.arcsin(z.clip(-1, 1))), None)
+    grid = cover(axes, step if len(axes) == 1 else 0.85 * step)
+    rays = sensors.steering(*angles_deg(grid), None)
     if len(axes) > 1 or range_m:
         ring_deg = np.linspace(0, 360, math.ceil(2 * math.pi / step), endpoint=False)
         rays = np.concatenate([rays, sensors.steering(ring_deg, elevation_deg, range_m)])
@@ -48,17 +48,6 @@ def make_sky(sensors: Sensors, elevation_deg: float, range_m: float | None) -> S
     offsets_m = array.positions_m[sensors.used] - array.positions_m[array.reference]
     nudges = 2 * np.pi * step / sensors.wavelength_m * offsets_m @ axes.T @ ways
     return Sky(np.ascontiguousarray(rays.T), nudges)
-
-
-def _cover(axes: RealArray, step: float) -> RealArray:
-    """Return unit vectors (n, 3) whose projections on `axes` lie about `step` apart."""
-    frame: RealArray = np.linalg.svd(axes)[2]
-    if len(axes) == 1:
-        return direction(np.degrees(np.arccos(np.linspace(-1, 1, math.ceil(2 / step) + 1)))) @ frame
-    n = math.ceil((1 if len(axes) == 2 else 4) * math.pi / step**2)
-    share = (np.arange(n) + 0.5) / n
-    height = np.sqrt(1 - share) if len(axes) == 2 else 1 - 2 * share
-    return direction(_GOLDEN_ANGLE_DEG * np.arange(n), np.degrees(np.arcsin(height))) @ frame
 
 
 class Sector:

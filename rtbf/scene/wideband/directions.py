@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from rtbf.array.grid import cover
 from rtbf.array.model import direction
 from rtbf.config.beamformer import BeamConfig
+from rtbf.kernels.tiles import WIDTH
 from rtbf.types import BoolArray, RealArray
 
 _DEFAULT_UNCERTAINTY_DEG = 10.0
@@ -12,15 +14,7 @@ _MARGIN_DEG = 3.0
 # An extent below this share of the largest is too small to tell a direction from its mirror image.
 _LEAST_EXTENT = 0.15
 _SMALL_WAVELENGTHS = 2.0
-_LEVEL_COSINE = 0.9
-# Rings of (elevation in degrees, number of azimuths), densest where talkers usually are.
-# Every grid is a whole number of pairs of tiles.
-_SMALL_FLAT = (0, 32), (33, 20), (58, 9), (80, 3)
-_FLAT = (0, 48), (18, 48), (34, 32), (52, 20), (68, 9), (84, 3)
-_SOLID = (0, 48), (15, 40), (-15, 40), (32, 32), (-32, 32), (55, 14), (-55, 14), (80, 2), (-80, 2)
-_UPRIGHT = (0, 32), (32, 32), (46, 26), (58, 19), (69, 12), (79, 6), (90, 1)
-"""Above the array's own plane. Talkers face such an array."""
-_N_CONES = 48
+_CONE_STEP, _SMALL_STEP, _LARGE_STEP = 0.067, 0.197, 0.14
 _PATCH_STEP_DEG = 2.5
 
 
@@ -31,15 +25,11 @@ class Grid:
         offsets_m = positions_m - positions_m.mean(axis=0)
         _, extents, frame = np.linalg.svd(offsets_m)
         self._axes = frame[: max(1, np.sum(extents > _LEAST_EXTENT * extents[0]))]
-        if len(self._axes) == 1:
-            self.directions = direction(np.linspace(0, 180, _N_CONES)) @ frame
-        elif len(self._axes) == 3:
-            self.directions = _rings(_SOLID)
-        elif abs(frame[2, 2]) < _LEVEL_COSINE:
-            self.directions = _rings(_UPRIGHT) @ frame
-        else:
-            small = 2 * np.linalg.norm(offsets_m, axis=1).max() < _SMALL_WAVELENGTHS * wavelength_m
-            self.directions = _rings(_SMALL_FLAT if small else _FLAT) @ frame
+        small = 2 * np.linalg.norm(offsets_m, axis=1).max() < _SMALL_WAVELENGTHS * wavelength_m
+        step = (_CONE_STEP, _SMALL_STEP if small else _LARGE_STEP, _SMALL_STEP)[len(self._axes) - 1]
+        directions = cover(self._axes, step)
+        # The steered map takes two tiles of directions at a time.
+        self.directions = np.pad(directions, ((0, -len(directions) % (2 * WIDTH)), (0, 0)), "edge")
 
     def sector(self, beam: BeamConfig) -> BoolArray:
         """Return which of `directions` count as the target's."""
@@ -51,9 +41,8 @@ class Grid:
         across_deg, above_deg = np.meshgrid(_span(width_deg), _span(min(stretch * width_deg, 90)))
         basis = [direction(beam.azimuth_deg, beam.elevation_deg), direction(beam.azimuth_deg + 90), up]
         patch = direction(across_deg.ravel(), above_deg.ravel()) @ np.array(basis)
-        inside = np.zeros(len(self.directions), bool)
-        inside[self._distances(patch).argmin(axis=1)] = True
-        return inside
+        distances = self._distances(patch)
+        return np.asarray((distances < distances.min(axis=1, keepdims=True) + 1e-12).any(axis=0))
 
     def offsets_deg(self, beam: BeamConfig) -> RealArray:
         """Return the turn in azimuth that would point `beam` at each of the `directions` near its sector."""
@@ -77,10 +66,6 @@ def half_width_deg(beam: BeamConfig) -> float:
     """Return how far the sector reaches to either side of the look direction."""
     spread_deg = beam.spread_deg * (1.0 if beam.density == "gaussian" else 0.5)
     return min(_MARGIN_DEG + float(np.hypot(uncertainty_deg(beam), spread_deg)), 180.0)
-
-
-def _rings(rings: tuple[tuple[int, int], ...]) -> RealArray:
-    return np.concatenate([direction(np.arange(n) * 360 / n, elevation_deg) for elevation_deg, n in rings])
 
 
 def _span(half_deg: float) -> RealArray:

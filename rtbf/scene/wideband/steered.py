@@ -5,6 +5,7 @@ Here a tile holds eight directions, not eight bins, unless it is said to be tile
 
 import numpy as np
 
+from rtbf.array.model import angles_deg
 from rtbf.config.beamformer import BeamConfig
 from rtbf.kernels.compiler import kernel
 from rtbf.kernels.lanes import View, abs2, conj, lanes, max_across, maximum, real, row, sum_across
@@ -44,12 +45,11 @@ class SteeredPower:
         self._group = int(np.clip(_GROUP_PHASE / turn_a_bin, 1, _LARGEST_GROUP))
         centres = np.arange(0, self.n_bins, self._group) + (self._group - 1) / 2
         frequencies_hz = centres * bins.frequencies_hz[1]
-        x, y, z = self.grid.directions.T
-        angles_deg = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        steering = array.steering(frequencies_hz, angles_deg[0], angles_deg[1], range_m)
+        angles = angles_deg(self.grid.directions)
+        steering = array.steering(frequencies_hz, *angles, range_m)
         # Where the array can tell the focus from afar, far sources compete with it from every direction.
         if range_m and array.aperture_m**2 / (8 * range_m) > _SHORTEST_WAVE_M / 2:
-            steering = np.concatenate([steering, array.steering(frequencies_hz, *angles_deg)], axis=1)
+            steering = np.concatenate([steering, array.steering(frequencies_hz, *angles)], axis=1)
         self._n_directions = steering.shape[1]
 
         precision = _noise_precision(bins, frequencies_hz)

@@ -8,8 +8,8 @@ the spectrum is the density of the votes.
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from rtbf.array.grid import Grid
 from rtbf.array.model import Array, direction
+from rtbf.scene.lattice import Grid
 from rtbf.types import ComplexArray, RealArray
 
 _MAX_PAIRS = 256

@@ -250,7 +250,7 @@ def test_the_unrest_of_each_band(rng):
 
 @pytest.mark.parametrize(
     ("positions", "reach_deg"),
-    [(LINE, 3), (CIRCLE, 16), (4 * CIRCLE, 11), (CIRCLE[:, [2, 0, 1]], 11), (np.eye(4, 3) / 10, 20)],
+    [(LINE, 3), (CIRCLE, 11), (4 * CIRCLE, 8), (CIRCLE[:, [2, 0, 1]], 11), (np.eye(4, 3) / 10, 20)],
     ids=["line", "small circle", "large circle", "upright circle", "solid"],
 )
 def test_the_grid_covers_the_sphere_in_whole_pairs_of_tiles(rng, positions, reach_deg):

@@ -5,7 +5,7 @@ from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.tunings.room import Learner
 from rtbf.dsp.audio.tunings.steady import Geometric
 from rtbf.dsp.audio.tunings.talkers import Learned
-from rtbf.dsp.engine import Run
+from rtbf.kernels.threads import Run
 from rtbf.kernels.tiles import Tiled, count_tiles
 
 _TREBLE_WAVE_M, _TREBLE_EVERY = 0.042, 4

@@ -7,8 +7,9 @@ from rtbf.dsp import textbook
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import frobenius_norm
 from rtbf.dsp.audio.problem import Problem
-from rtbf.dsp.engine import Run
+from rtbf.dsp.beam import count_failure
 from rtbf.errors import SolverError
+from rtbf.kernels.threads import Run
 from rtbf.kernels.tiles import REAL, Tiled, count_tiles, from_triangles, to_tiles, to_triangles, zeros
 from rtbf.solvers.bins import algorithm
 from rtbf.solvers.closed_form import closed_form_weights
@@ -19,6 +20,7 @@ class DelayAndSum:
     """Fixed weights. Every other method starts from these, and overrides what it needs."""
 
     capped_bins = 0
+    _problem: Problem
 
     def __init__(self, context: Context, beam: BeamConfig) -> None:
         self.context = context
@@ -29,7 +31,7 @@ class DelayAndSum:
 
     @property
     def gap_db(self) -> float | None:
-        return None
+        return self._problem.proof.gap_db if self._adapted else None
 
     def steer(self, beam: BeamConfig) -> None:
         """Point at `beam`, which differs from the last one in direction alone."""
@@ -71,10 +73,6 @@ class Paper(DelayAndSum):
             eta = self._capped("eta", textbook.eta(beam, signal), np.sqrt(self._largest))
             problem.eta[...] = to_tiles(eta, REAL)
 
-    @property
-    def gap_db(self) -> float | None:
-        return self._problem.gap_db
-
     def refresh(self, run: Run) -> None:
         problem, context = self._problem, self.context
         if self._gamma_relative:
@@ -93,17 +91,8 @@ class Paper(DelayAndSum):
         return np.trace(signal, axis1=1, axis2=2).real, signal[..., self.context.anchor]
 
     def _capped(self, key: str, wanted: float | RealArray, limit: RealArray) -> RealArray:
-        """Return `wanted` for each bin, lowered where it reaches the `limit` at which no target is left."""
-        capped = textbook.is_infeasible(wanted, limit)
-        self.capped_bins = int(capped.sum())
-        if self.capped_bins:
-            name, lowest_hz = self.beam.name, self.context.bins.frequencies_hz[capped][0]
-            message = (
-                f'beam "{name}": {key} leaves no feasible point in {self.capped_bins} bins from '
-                f"{lowest_hz:.0f} Hz up, and is lowered there to {textbook.ETA_CAP:g} of its limit"
-            )
-            self.context.events.count("eta_capped", message, subject=name)
-        return np.where(capped, textbook.ETA_CAP * limit, wanted)
+        values, self.capped_bins = textbook.feasible(self.beam, key, wanted, limit, self.context.events)
+        return values
 
 
 class ClosedForm(Paper):
@@ -116,12 +105,11 @@ class ClosedForm(Paper):
         self._epsilon = self._capped("epsilon", wanted, self._largest)
 
     def _solve(self, run: Run) -> None:
-        problem, n_bins, name = self._problem, len(self._signal), self.beam.name
+        problem, n_bins = self._problem, len(self._signal)
         loaded = algorithm.loaded_matrix(from_triangles(problem.covariance), problem.gamma.ravel())[:n_bins]
         try:
             weights = closed_form_weights(loaded, self._signal, self._epsilon)
         except SolverError as error:
-            message = f'beam "{name}" keeps its last weights: {error}'
-            self.context.events.count("solver_failures", message, subject=name)
+            count_failure(self.beam, self.context.events, error)
         else:
             problem.weights[...] = to_tiles(weights * self.context.active)

@@ -1,6 +1,5 @@
 """Learns, for one beam, the covariance of its target in the room and that of everything else."""
 
-import logging
 from typing import NamedTuple
 
 from rtbf.dsp.audio.context import Context
@@ -148,7 +147,7 @@ class Learner:
         if self._faint_s > _FAINT_S:
             name = self._sector.aim.name
             message = f'the input\'s level fell, so beam "{name}" measures it anew'
-            self._context.events.count("level_drops", message, subject=name, level=logging.INFO)
+            self._context.events.count("level_drops", message, subject=name)
             self._level[...] = self._level_mass = self._faint_s = 0.0
 
 

@@ -7,9 +7,9 @@ from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.problem import Problem
 from rtbf.dsp.audio.tunings.published import DelayAndSum
 from rtbf.dsp.audio.tunings.room import Learner
-from rtbf.dsp.engine import Run
 from rtbf.kernels.compiler import kernel
 from rtbf.kernels.lanes import lanes, maximum, minimum, sqrt
+from rtbf.kernels.threads import Run
 from rtbf.kernels.tiles import COMPLEX_SINGLE, REAL, WIDTH, Tiled, to_tiles, to_triangles, zeros
 from rtbf.scene.wideband.directions import uncertainty_deg
 from rtbf.solvers.bins.linalg import TINY, factorise, forward, inner, multiply, norm2, trace
@@ -50,10 +50,6 @@ class Geometric(DelayAndSum):
         )
         super().__init__(context, beam)
         self._problem.weights[...] = self._problem.restart
-
-    @property
-    def gap_db(self) -> float | None:
-        return self._problem.gap_db
 
     def steer(self, beam: BeamConfig) -> None:
         super().steer(beam)

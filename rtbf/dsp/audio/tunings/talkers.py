@@ -5,9 +5,9 @@ from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.problem import Problem
 from rtbf.dsp.audio.tunings.published import DelayAndSum
 from rtbf.dsp.audio.tunings.room import Learner
-from rtbf.dsp.engine import Run
 from rtbf.kernels.compiler import kernel
 from rtbf.kernels.lanes import conj, lanes, real, row, sqrt
+from rtbf.kernels.threads import Run
 from rtbf.kernels.tiles import Tiled, to_tiles, zeros
 from rtbf.solvers.bins.linalg import TINY, norm2, trace
 
@@ -35,10 +35,6 @@ class Learned(DelayAndSum):
         self._problem = Problem(context, beam, zeros(*learner.target.shape))
         super().__init__(context, beam)
         self._problem.weights[...] = to_tiles(self.steering)
-
-    @property
-    def gap_db(self) -> float | None:
-        return self._problem.gap_db
 
     def refresh(self, run: Run, n_tiles: int | None = None) -> None:
         """Refresh the first `n_tiles` tiles, or all."""

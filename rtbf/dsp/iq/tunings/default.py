@@ -1,6 +1,5 @@
 """The default tuning: A, Rs and eta from the scene."""
 
-import logging
 import math
 
 import numpy as np
@@ -26,7 +25,9 @@ class Fitted:
     capped = False
     epsilon = 0.0
 
-    def __init__(self, sensors: Sensors, beam: BeamConfig, watcher: Watcher, events: Events) -> None:
+    def __init__(
+        self, sensors: Sensors, beam: BeamConfig, sector: Sector, watcher: Watcher, events: Events
+    ) -> None:
         self.target = self._presumed = sensors.presumed(beam)
         self.loaded, self._base, self._gain, self._product = (
             np.eye(len(sensors), dtype=complex) for _ in range(4)
@@ -34,7 +35,7 @@ class Fitted:
         self._modelled: ComplexArray = self._base
         self.eta = _AUTO_ETA * math.sqrt(self.target.largest)
         self._reference = sensors.reference
-        self._sector = Sector(sensors, beam)
+        self._sector = sector
         # Unless the user has said how wide it should be, an empty sector reaches out over the main lobe.
         extra_deg = min(DEFAULT_UNCERTAINTY_DEG, _REACH * math.degrees(sensors.beamwidth))
         sized = beam.uncertainty_deg is not None or beam.spread_deg
@@ -102,4 +103,4 @@ def report_no_fit(sensors: Sensors, beam: BeamConfig, events: Events) -> None:
         "has a covariance_file" if beam.covariance_file else f"has fewer than {FEWEST_SENSORS_TO_FIT} sensors"
     )
     message = f'beam "{beam.name}" {reason}, so it adapts to the plain covariance and cannot track'
-    events.count("unfitted_beams", message, subject=beam.name, level=logging.INFO)
+    events.count("unfitted_beams", message, subject=beam.name)

@@ -24,29 +24,19 @@ class Plain:
         self.target = target = sensors.presumed(beam)
         self.loaded = np.eye(len(sensors), dtype=complex)
         self.eta = self.epsilon = 0.0
-        self.capped = False
-        self._name, self._events = beam.name, events
+        self.capped = 0
         self._gamma, self._gamma_relative = beam.gamma or 0.0, textbook.relative_gamma(beam) or _LEAST_GAMMA
         if beam.auto:
             self._gamma_relative, self.eta = _CAUTIOUS_GAMMA, _CAUTIOUS_ETA * math.sqrt(target.largest)
         elif beam.method == "closed-form":
-            wanted = float(textbook.epsilon(beam, target.largest))
-            self.epsilon = self._feasible("epsilon", wanted, target.largest)
+            wanted = textbook.epsilon(beam, target.largest)
+            epsilon, self.capped = textbook.feasible(beam, "epsilon", wanted, target.largest, events)
+            self.epsilon = float(epsilon)
         elif beam.method == "inner-socp":
-            wanted = float(textbook.eta(beam, target.signal))
-            self.eta = self._feasible("eta", wanted, math.sqrt(target.largest))
+            wanted = textbook.eta(beam, target.signal)
+            eta, self.capped = textbook.feasible(beam, "eta", wanted, math.sqrt(target.largest), events)
+            self.eta = float(eta)
 
     def update(self, covariance: ComplexArray) -> None:
         """Bring `loaded` up to date."""
         matrices.load(covariance, self._gamma, self._gamma_relative, self.loaded)
-
-    def _feasible(self, key: str, wanted: float, limit: float) -> float:
-        if not textbook.is_infeasible(wanted, limit):
-            return wanted
-        self.capped = True
-        message = (
-            f'beam "{self._name}": {key} = {wanted:.4g} leaves no feasible point, as it must be below '
-            f"{limit:.4g}; using {textbook.ETA_CAP * limit:.4g}"
-        )
-        self._events.count("eta_capped", message, subject=self._name)
-        return textbook.ETA_CAP * limit

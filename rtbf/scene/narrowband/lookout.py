@@ -1,4 +1,4 @@
-"""Moves a beam's azimuth after its source."""
+"""Sights a tracking beam's source in the fitted scene."""
 
 import math
 
@@ -9,6 +9,7 @@ from rtbf.config.beamformer import BeamConfig
 from rtbf.scene.narrowband.rays import Scene
 from rtbf.scene.narrowband.sky import Sector
 from rtbf.scene.narrowband.watcher import Watcher
+from rtbf.scene.tracker import Tracker
 
 _N_AZIMUTHS = 101
 _DEAD_BAND = 0.02
@@ -19,7 +20,7 @@ _LOUDER = 3.0
 _WINDOWS_TO_DOUBLE = 16
 
 
-class Tracker:
+class Lookout:
     """Follows the strongest direction inside the sector, but holds still when it gets louder there.
 
     That is taken for an interferer passing through. If it stays, it is accepted in the end.
@@ -29,10 +30,10 @@ class Tracker:
         self._sensors, self._watcher = sensors, watcher
         self._beamwidth_deg = min(math.degrees(sensors.beamwidth), 90.0)
         self._scene: Scene | None = None
-        self._sectors: tuple[BeamConfig, Sector, Sector] | None = None
+        self._tracker = Tracker(min(_DEAD_BAND * self._beamwidth_deg, 0.5))
         self._least, self._most = 0.0, math.inf
 
-    def follow(self, beam: BeamConfig, n_windows: float) -> BeamConfig:
+    def follow(self, beam: BeamConfig, sector: Sector, n_windows: float) -> BeamConfig:
         """Return `beam`, or a copy that points better. `n_windows` have passed since the last call."""
         # The source's power is believed to change only so fast, so nothing can creep up on it.
         change = 2 ** min(n_windows / _WINDOWS_TO_DOUBLE, 1)
@@ -41,10 +42,7 @@ class Tracker:
         if scene is None or scene is self._scene:
             return beam
         self._scene, model = scene, scene.model
-        if self._sectors is None or self._sectors[0] is not beam:
-            guard_deg = _GUARD * self._beamwidth_deg
-            self._sectors = beam, Sector(self._sensors, beam), Sector(self._sensors, beam, guard_deg)
-        _, sector, guarded = self._sectors
+        guarded = Sector(self._sensors, beam, _GUARD * self._beamwidth_deg)
         ours = sector.holds(model.rays)
         power = scene.noise_power * model.powers[guarded.holds(model.rays)].sum()
         if not scene.shows(ours) or power > _LOUDER * self._most:
@@ -54,9 +52,5 @@ class Tracker:
         offsets_deg = np.linspace(-guarded.half_width_deg, guarded.half_width_deg, _N_AZIMUTHS)
         looks = self._sensors.steering(beam.azimuth_deg + offsets_deg, beam.elevation_deg, beam.range_m)
         looks /= np.linalg.norm(looks, axis=1, keepdims=True)
-        offset_deg = offsets_deg[
-            np.argmax(np.abs(looks.conj() @ model.rays[:, ours]) ** 2 @ model.powers[ours])
-        ]
-        if abs(offset_deg) < min(_DEAD_BAND * self._beamwidth_deg, 0.5):
-            return beam
-        return beam.model_copy(update={"azimuth_deg": float(beam.azimuth_deg + offset_deg + 180) % 360 - 180})
+        best = np.argmax(np.abs(looks.conj() @ model.rays[:, ours]) ** 2 @ model.powers[ours])
+        return self._tracker.follow(beam, float(offsets_deg[best]), 1.0)
