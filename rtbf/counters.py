@@ -70,6 +70,7 @@ FAULTS = {
     "soundcard_output_open_failures": "The sound output could not be opened",
     "soundcard_overflows": "The sound input overflowed",
     "soundcard_underflows": "Playback ran dry",
+    "sources_without_beam": "A source found no free `distinct` beam",
     "spikes": "A spike was kept out of the covariance",
     "undelivered_samples": "A sink could not deliver samples before the stop",
     "unrecorded_samples": "Samples could not be written to disk in time",

@@ -19,3 +19,4 @@ MAX_FREQUENCY_HZ = 1e15
 """A sample rate or carrier."""
 MAX_LENGTH = 1e9
 """A size, position or range, in metres or wavelengths."""
+MAX_SUBBANDS = 4096

@@ -37,6 +37,8 @@ def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
         from rtbf.array.files import read_positions
 
         positions, units = read_positions(config.file, units)
+    elif not config.is_located:
+        positions = np.zeros((config.n_sensors or 0, 3))
     else:
         positions = metres_per_unit * np.array([[*p, 0.0][:3] for p in config.positions_m or ()])
 
@@ -44,7 +46,7 @@ def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
     if channels is None:
         channels, n_channels = list(range(n_sensors)), n_sensors
     _check_counts(config, n_sensors, channels)
-    if n_sensors > 1 and not config.given("spacing_wavelengths", "radius_wavelengths"):
+    if n_sensors > 1 and config.is_located and not config.given("spacing_wavelengths", "radius_wavelengths"):
         _check_scale(config, signal, positions, units is not None)
     gains: ComplexArray = np.ones(n_sensors, complex)
     delays_s: RealArray = np.zeros(n_sensors)
@@ -62,7 +64,7 @@ def carrier_hz(config: ArrayConfig, signal: SignalConfig) -> float:
     """
     if signal.carrier_hz is not None:
         return signal.carrier_hz
-    if config.spacing_wavelengths or config.radius_wavelengths:
+    if config.spacing_wavelengths or config.radius_wavelengths or not config.is_located:
         return _speed_m_s(config, signal)
     raise ConfigError("signal.carrier_hz: is required when an iq array's geometry is in metres")
 

@@ -31,7 +31,7 @@ def angles_deg(directions: RealArray) -> tuple[RealArray, RealArray]:
 @dataclass(frozen=True, eq=False)
 class Array:
     positions_m: RealArray
-    """(n_sensors, 3)"""
+    """(n_sensors, 3); all zero if the geometry is unknown."""
     speed_m_s: float
     reference: int
     """The sensor at which a beam estimates its target."""

@@ -8,6 +8,9 @@ from typing import Any
 from rtbf.config.load import load_config, parse_table, read_toml
 from rtbf.config.model import Config
 from rtbf.errors import ConfigError
+from rtbf.limits import MAX_BEAMS
+
+_TARGETS = ("active", "distinct", "below-noise")
 
 
 def add_config_arguments(
@@ -29,7 +32,10 @@ def add_config_arguments(
     add("--carrier", type=float, metavar="HZ", help="of iq input that does not state it")
     if beams:
         add("--azimuth", type=float, action="append", metavar="DEG", help="point the next beam; repeatable")
-        add("--elevation", type=float, metavar="DEG", help="of every beam")
+        add("--elevation", type=float, action="append", metavar="DEG", help="of every beam, or one for each")
+        add("--target", choices=_TARGETS, help="what beams without an --azimuth keep; by default, active")
+        add("--beams", type=int, metavar="N", help="so many beams of that --target")
+        add("--subbands", type=int, metavar="N", help="iq: a weight for each sensor in each of N subbands")
 
 
 def config_from_arguments(arguments: argparse.Namespace, kind: str | None = None) -> Config:
@@ -65,11 +71,14 @@ def _amended(document: dict[str, Any], arguments: argparse.Namespace) -> dict[st
         speed_m_s = before.get("speed_m_s") if isinstance(before, dict) else None
         geometry = {"file": path.absolute()} if is_file else {"preset": arguments.array}
         document["array"] = merged(geometry, speed_m_s=speed_m_s)
-    if getattr(arguments, "azimuth", None) and isinstance(arguments.azimuth, list):
-        document["beam"] = _pointed(document.get("beam"), arguments.azimuth)
+    if hasattr(arguments, "beams") and (beams := _beams(document.get("beam"), arguments)):
+        document["beam"] = beams
     tables = {
         "signal": merged(
-            document.get("signal"), sample_rate_hz=arguments.sample_rate, carrier_hz=arguments.carrier
+            document.get("signal"),
+            sample_rate_hz=arguments.sample_rate,
+            carrier_hz=arguments.carrier,
+            subbands=getattr(arguments, "subbands", None),
         ),
         "array": merged(
             document.get("array"),
@@ -79,17 +88,45 @@ def _amended(document: dict[str, Any], arguments: argparse.Namespace) -> dict[st
             rotation_deg=arguments.rotation,
         ),
     }
-    if isinstance(document.get("beam"), list):
-        elevation = getattr(arguments, "elevation", None)
-        tables["beam"] = [merged(beam, elevation_deg=elevation) for beam in document["beam"]]
     return document | {name: table for name, table in tables.items() if table is not None}
+
+
+def _beams(beams: Any, arguments: argparse.Namespace) -> Any:
+    """Return the file's beams as the flags change them: one for each azimuth, then those of --target."""
+    if arguments.azimuth:
+        beams = _pointed(beams, arguments.azimuth)
+    elif arguments.target or arguments.beams is not None:
+        beams = []
+    if arguments.elevation:
+        if not isinstance(beams, list) or not beams:
+            raise ConfigError("--elevation needs --azimuth; a beam without one finds its own elevation")
+        elevations = (
+            arguments.elevation * len(beams) if len(arguments.elevation) == 1 else arguments.elevation
+        )
+        if len(elevations) != len(beams):
+            raise ConfigError(
+                f"--elevation is given {len(elevations)} times for {len(beams)} beams; "
+                "give it once, or once for each --azimuth"
+            )
+        beams = [
+            beam | {"elevation_deg": elevation} if isinstance(beam, dict) else beam
+            for beam, elevation in zip(beams, elevations, strict=True)
+        ]
+    if arguments.target or arguments.beams is not None:
+        n_beams = 1 if arguments.beams is None else arguments.beams
+        if not 1 <= n_beams <= MAX_BEAMS:
+            raise ConfigError(f"--beams {n_beams}: must be 1 to {MAX_BEAMS}")
+        beams = beams + [{"target": arguments.target or ("distinct" if n_beams > 1 else "active")}] * n_beams
+    return beams
 
 
 def _pointed(beams: Any, azimuths_deg: list[float]) -> list[dict[str, Any]]:
     """Point the file's beams in turn and keep their other settings. Further beams are like the first."""
     stated = [beam for beam in beams if isinstance(beam, dict)] if isinstance(beams, list) else []
     # A covariance file is a direction of its own, and would override the azimuth.
-    stated = [{k: v for k, v in beam.items() if k != "covariance_file"} for beam in stated] or [{}]
+    stated = [
+        {k: v for k, v in beam.items() if k not in ("covariance_file", "target")} for beam in stated
+    ] or [{}]
     further = {key: value for key, value in stated[0].items() if key != "name"}
     return [
         (stated[i] if i < len(stated) else further) | {"azimuth_deg": azimuth_deg}

@@ -64,7 +64,8 @@ def open_recording(
     if not config.beam and (azimuths_deg := source.recording.azimuths_deg[:MAX_BEAMS]):
         _LOG.info("%s labels signals at %s degrees", origin, ", ".join(f"{a:g}" for a in azimuths_deg))
         beams = [
-            BeamConfig(name=f"beam{i}" if i else "main", azimuth_deg=a) for i, a in enumerate(azimuths_deg)
+            BeamConfig(name=f"beam{i}" if i else "main", target="direction", azimuth_deg=a)
+            for i, a in enumerate(azimuths_deg)
         ]
         config = config.model_copy(update={"beam": beams})
     return config, source

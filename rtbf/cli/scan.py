@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _with_mirror(source: Source, array: Array, grid: Grid) -> Source:
     """Add the image behind a line or an upright plane, where the grid did not look."""
-    beam = BeamConfig(azimuth_deg=source.azimuth_deg, elevation_deg=source.elevation_deg)
+    beam = BeamConfig(target="direction", azimuth_deg=source.azimuth_deg, elevation_deg=source.elevation_deg)
     image = mirror_deg(array, beam) if len(grid.azimuths_deg) > 1 and not grid.goes_round else None
     return replace(source, aliases_deg=[image, *source.aliases_deg]) if image else source
 

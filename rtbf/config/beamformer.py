@@ -1,6 +1,6 @@
 """The tables that describe the signal path: [signal], [array], [covariance], [[beam]], [downconvert]."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -25,6 +25,7 @@ Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
 
 _SPACING = ("spacing_m", "spacing_wavelengths")
 _RADIUS = ("radius_m", "radius_wavelengths")
+_GEOMETRIES = ("layout", "positions_m", "preset", "file")
 _GRID = ("n_rows", "n_columns")
 
 
@@ -34,6 +35,7 @@ class SignalConfig(Table):
     carrier_hz: Frequency | None = None
     frame_samples: Annotated[Count, Field(le=limits.MAX_IQ_FRAME_SAMPLES)] | None = None
     hop_samples: Count | None = None
+    subbands: Annotated[Count, Field(le=limits.MAX_SUBBANDS)] = 1
     threads: Annotated[Count, Field(le=256)] = 1
 
     @model_validator(mode="after")
@@ -41,7 +43,7 @@ class SignalConfig(Table):
         if self.kind == "iq":
             self.forbid("hop_samples", rule="applies to audio only")
             return self
-        self.forbid("carrier_hz", rule="applies to iq only")
+        self.forbid("carrier_hz", "subbands", rule="applies to iq only")
         if self.frame_samples is not None and not 16 <= self.frame_samples <= limits.MAX_AUDIO_FRAME_SAMPLES:
             raise BrokenRule("frame_samples", f"must be 16 to {limits.MAX_AUDIO_FRAME_SAMPLES} for audio")
         return self
@@ -68,7 +70,8 @@ class ArrayConfig(Table):
 
     @model_validator(mode="after")
     def _one_geometry(self) -> Self:
-        self.exactly_one("layout", "positions_m", "preset", "file")
+        if self.is_located or not self.n_sensors:
+            self.exactly_one(*_GEOMETRIES)
         if self.layout is None:
             self.forbid(*_RADIUS, *_GRID, "spacing_wavelengths", rule="needs a layout")
             if self.preset is None:
@@ -80,6 +83,11 @@ class ArrayConfig(Table):
         if self.channels is not None and len(set(self.channels)) < len(self.channels):
             raise BrokenRule("channels", "must not name a channel twice")
         return self
+
+    @property
+    def is_located(self) -> bool:
+        """False where `n_sensors` stands alone, which says that the geometry is unknown."""
+        return bool(self.given(*_GEOMETRIES))
 
     def _check_layout(self) -> None:
         size, other = (_RADIUS, _SPACING) if self.layout == "uca" else (_SPACING, _RADIUS)
@@ -124,7 +132,8 @@ class ConstraintConfig(Table):
 
 class BeamConfig(Table):
     name: str = "main"
-    azimuth_deg: Azimuth
+    target: Literal["direction", "active", "distinct", "below-noise"]
+    azimuth_deg: Azimuth = 0.0
     elevation_deg: Elevation = 0.0
     range_m: Length | None = None
     spread_deg: Annotated[float, Field(ge=0, le=360)] = 0.0
@@ -146,6 +155,15 @@ class BeamConfig(Table):
     constraint: Annotated[list[ConstraintConfig], Field(max_length=32)] = []
     refresh_s: Positive | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _default_target(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        return {
+            "target": "direction" if table.keys() & {"azimuth_deg", "covariance_file"} else "active"
+        } | table
+
     @field_validator("name")
     @classmethod
     def _usable_as_topic(cls, name: str) -> str:
@@ -153,6 +171,23 @@ class BeamConfig(Table):
         if not 1 <= len(name) <= 64 or "/" in name or not name.isprintable():
             raise ValueError("must be 1 to 64 printable characters, without a slash")
         return name
+
+    @model_validator(mode="after")
+    def _fit_target(self) -> Self:
+        if self.target == "direction":
+            if not self.given("azimuth_deg", "covariance_file"):
+                raise BrokenRule("azimuth_deg", 'is required for target = "direction"')
+            return self
+        rule = f'needs azimuth_deg, and does not apply to target = "{self.target}"'
+        self.forbid(
+            "azimuth_deg", "covariance_file", rule=f'cannot be combined with target = "{self.target}"'
+        )
+        self.forbid(
+            "elevation_deg", "range_m", "spread_deg", "uncertainty_deg", "track", "constraint", rule=rule
+        )
+        if not self.auto:
+            raise BrokenRule("tuning" if self.method == "inner-socp" else "method", rule)
+        return self
 
     @model_validator(mode="after")
     def _fit_method(self) -> Self:

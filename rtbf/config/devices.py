@@ -58,13 +58,6 @@ class SoundcardSinkConfig(_SoundcardConfig):
     latency_s: Annotated[float, Field(ge=0.005, le=10)] = 0.08
 
 
-class KrakenSourceConfig(Table):
-    kind: Literal["kraken"]
-    host: Name = "127.0.0.1"
-    port: Annotated[Count, Field(le=65535)] = 5000
-    timeout_s: Annotated[float, Field(ge=0.1, le=3600)] = 10.0
-
-
 class RecordConfig(Table):
     """[record]: keep the daemon's input."""
 

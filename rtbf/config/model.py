@@ -11,11 +11,11 @@ from rtbf.config.daemon import ControlConfig, MonitorConfig, TelemetryConfig
 from rtbf.config.devices import (
     FileSinkConfig,
     FileSourceConfig,
-    KrakenSourceConfig,
     RecordConfig,
     SoundcardSinkConfig,
     SoundcardSourceConfig,
 )
+from rtbf.config.kraken import KrakenSourceConfig
 from rtbf.config.simulation import SimulatorSourceConfig
 from rtbf.config.sockets import ZmqSinkConfig, ZmqSourceConfig
 
@@ -57,13 +57,25 @@ class Config(Table):
             self.forbid("downconvert", rule="applies to iq only")
             for key in self.array.given("spacing_wavelengths", "radius_wavelengths"):
                 raise BrokenRule(f"array.{key}", "audio has no one wavelength; give the size in metres")
+            if not self.array.is_located:
+                raise BrokenRule("array", "needs one of layout, positions_m, preset, file")
         for i, beam in enumerate(self.beam):
+            if audio and beam.target == "below-noise":
+                raise BrokenRule(f"beam[{i}].target", "applies to iq only")
+            if beam.target == "direction" and not self.array.is_located:
+                raise BrokenRule(
+                    f"beam[{i}].azimuth_deg", "needs a geometry, but [array] gives only n_sensors"
+                )
             if beam.name in (earlier.name for earlier in self.beam[:i]):
                 raise BrokenRule(f"beam[{i}].name", "is taken by an earlier beam")
             for key in ("constraint", "null_width_deg", "refresh_s") if audio else ("post_filter",):
                 if getattr(beam, key):
                     raise BrokenRule(f"beam[{i}].{key}", f"applies to {'iq' if audio else 'audio'} only")
         return self
+
+    def with_a_beam(self) -> "Config":
+        """Return this configuration, with one "active" beam if it names none."""
+        return self if self.beam else self.model_copy(update={"beam": [BeamConfig(target="active")]})
 
     def to_dict(self) -> dict[str, Any]:
         """Return what the user set, with absolute paths, ready to be edited and loaded again."""

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 from rtbf.config.beamformer import BeamConfig
 from rtbf.errors import SolverError
@@ -10,22 +11,29 @@ from rtbf.events import Events
 from rtbf.solvers.certificate import certify
 from rtbf.types import ComplexArray
 
+TargetState: TypeAlias = Literal["found", "absent", "doubtful"] | None
+
 
 @dataclass(frozen=True)
 class BeamReport:
     name: str
     method: str
-    azimuth_deg: float
-    """Where the beam points now, which tracking may have changed."""
-    elevation_deg: float
+    azimuth_deg: float | None
+    """Where the beam points now, which tracking may have changed. None while it has no direction."""
+    elevation_deg: float | None
     gap_db: float | None
     """How far the latest certified objective lay above its proven bound; the worst bin for audio."""
     capped_bins: int
     """In how many bins eta had to be lowered."""
+    target: str
+    target_state: TargetState
+    """Whether the scene shows the beam's target; None for a beam that does not look."""
 
 
-def report(aim: BeamConfig, gap_db: float | None, capped_bins: int) -> BeamReport:
-    return BeamReport(aim.name, aim.method, aim.azimuth_deg, aim.elevation_deg, gap_db, capped_bins)
+def report(aim: BeamConfig, gap_db: float | None, capped_bins: int, state: TargetState = None) -> BeamReport:
+    """A beam that takes its direction from a source is given that by `Beamformer.status`."""
+    place = (aim.azimuth_deg, aim.elevation_deg) if aim.target == "direction" else (None, None)
+    return BeamReport(aim.name, aim.method, place[0], place[1], gap_db, capped_bins, aim.target, state)
 
 
 def carried_aim(config: BeamConfig, before: BeamConfig, aim: BeamConfig) -> BeamConfig:

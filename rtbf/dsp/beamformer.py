@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from rtbf.config.load import ConfigLike, load_config
 from rtbf.config.model import Config
+from rtbf.dsp.beam import BeamReport
+from rtbf.dsp.cast import Cast
 from rtbf.dsp.engine import Engine
 from rtbf.dsp.screen.screen import Screen
 from rtbf.dsp.setup import Setup, make_setup
@@ -16,9 +18,12 @@ from rtbf.errors import ConfigError, InputError
 from rtbf.events import Events
 from rtbf.kernels.threads import make_runner
 from rtbf.scene.observation import Observation
+from rtbf.scene.roster import Roster, Source
 from rtbf.scene.spectra import Spectra
 from rtbf.solvers.backends import compile_general_kernels
 from rtbf.types import ComplexArray, RealArray, Samples
+
+LOCK_S = 30.0
 
 
 class Beamformer:
@@ -29,19 +34,23 @@ class Beamformer:
     """
 
     def __init__(self, config: ConfigLike, events: Events | None = None) -> None:
-        self.config = config = load_config(config)
-        self.setup = setup = _settle(config, None)
+        self.config = config = load_config(config).with_a_beam()
+        self.setup = setup = make_setup(config)
         self.events = events or Events()
         self.frozen = False
         """While true, beams are formed with the weights they have, and nothing is learned."""
         self._tuned_hz: float | None = None
-        self._engine = _engine_class(setup)(setup, self.events, make_runner(setup.threads))
+        self._roster = Roster()
+        self._cast = Cast(self._roster, self.events)
+        self._engine = _engine_class(setup)(
+            setup, self.events, make_runner(setup.threads), self._roster, self._cast
+        )
         self._screen = Screen(setup, self.events, self._engine.set_active)
         self._dtype = np.dtype(np.complex64 if setup.kind == "iq" else np.float32)
         self._pending = np.zeros((setup.hop_samples, setup.array.n_sensors), self._dtype)
         self._n_pending = 0
         self._pending_adapts = True
-        self._lag = self._n_to_skip = setup.frame_samples - setup.hop_samples
+        self._lag = self._n_to_skip = setup.lag_samples
         self._n_owed = 0
         self._ready_for: tuple[int, np.dtype[Any]] | None = None
 
@@ -114,7 +123,7 @@ class Beamformer:
         A tracking beam stays where it is unless its azimuth changes, or it is the one named `steered`.
         Raises `ConfigError`, and changes nothing, if `config` is wrong or needs a new beamformer.
         """
-        self._configure(load_config(config), self._tuned_hz, steered)
+        self._configure(load_config(config).with_a_beam(), self._tuned_hz, steered)
 
     def retune(self, carrier_hz: float) -> None:
         """Follow the receiver to another carrier: the sensors stay put, and learning starts anew."""
@@ -124,6 +133,22 @@ class Beamformer:
             )
         self._configure(self.config, carrier_hz)
         self.reset()
+
+    def lock(
+        self, beam: str | None = None, timeout_s: float = LOCK_S, place: tuple[float, float] | None = None
+    ) -> None:
+        """Hold an "active" beam on whoever spoke in the last second, until `unlock` or `timeout_s` of input.
+
+        With `place`, an azimuth and an elevation in degrees, hold it on the source that is, or will be,
+        there. `beam` may be left out if only one is active. Raises `ConfigError`, and changes nothing.
+        """
+        if not timeout_s > 0:
+            raise ConfigError(f"timeout_s = {timeout_s}: must be positive")
+        self._cast.lock(self._active_beam(beam), timeout_s, place)
+
+    def unlock(self, beam: str | None = None) -> None:
+        """Let an "active" beam follow the conversation again."""
+        self._cast.locks.pop(self._active_beam(beam), None)
 
     def compile_kernels(self) -> None:
         """Compile now all that this beamformer could need later, whatever it is reconfigured to."""
@@ -149,7 +174,8 @@ class Beamformer:
         return {
             "frozen": self.frozen,
             "refresh_every": self.refresh_every,
-            "beams": [asdict(report) for report in self._engine.reports()],
+            "beams": [self._beam_status(report) for report in self._engine.reports()],
+            "sources": [self._source_status(source) for source in self._roster.sources],
             "channels": [asdict(report) for report in self._screen.reports()],
             "counters": self.events.counts,
             "faults": self.events.faults,
@@ -164,8 +190,27 @@ class Beamformer:
         directions = np.column_stack([azimuth_deg, np.full(len(azimuth_deg), setup.beams[0].elevation_deg)])
         return spectra.at(directions)["capon"]
 
+    def _active_beam(self, name: str | None) -> str:
+        names = [beam.name for beam in self.setup.beams if beam.target == "active"]
+        if not names:
+            raise ConfigError('only a beam with target = "active" can be locked, and there is none')
+        if name not in names and (name is not None or len(names) > 1):
+            raise ConfigError(f"beam: must be one of the active beams, which are {', '.join(names)}")
+        return name or names[0]
+
+    def _beam_status(self, report: BeamReport) -> dict[str, Any]:
+        source, lock = self._cast.sources.get(report.name), self._cast.locks.get(report.name)
+        status = asdict(report) | {"source": source and source.id}
+        if report.target != "direction" and (place := source or lock):
+            status |= {"azimuth_deg": place.azimuth_deg, "elevation_deg": place.elevation_deg}
+        return status | {"locked_s": lock and min(lock.until_s - self._roster.now_s, 1e18)}
+
+    def _source_status(self, source: Source) -> dict[str, Any]:
+        keys = "id", "azimuth_deg", "elevation_deg", "level_db", "active"
+        return {key: getattr(source, key) for key in keys} | {"beam": self._cast.beam_of(source)}
+
     def _configure(self, config: Config, tuned_hz: float | None, steered: str | None = None) -> None:
-        setup = _settle(config, tuned_hz)
+        setup = make_setup(config, tuned_hz)
         before, after = _fixed_settings(self.setup), _fixed_settings(setup)
         for key in before:
             if before[key] != after[key]:
@@ -233,20 +278,13 @@ class Beamformer:
         return out
 
 
-def _settle(config: Config, tuned_hz: float | None) -> Setup:
-    if not config.beam:
-        raise ConfigError(
-            "beam: at least one is required; add a [[beam]] with azimuth_deg, or pass --azimuth"
-        )
-    return make_setup(config, tuned_hz)
-
-
 def _fixed_settings(setup: Setup) -> dict[str, object]:
     return {
         "signal.kind": setup.kind,
         "signal.sample_rate_hz": setup.sample_rate_hz,
         "signal.frame_samples": setup.frame_samples,
         "signal.hop_samples": setup.hop_samples,
+        "signal.subbands": setup.subbands,
         "signal.threads": setup.threads,
         "array.channels": list(setup.array.channels),
     }

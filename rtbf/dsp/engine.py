@@ -3,9 +3,11 @@
 from typing import Protocol
 
 from rtbf.dsp.beam import BeamReport
+from rtbf.dsp.cast import Cast
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
 from rtbf.kernels.threads import Run
+from rtbf.scene.roster import Roster
 from rtbf.types import BoolArray, ComplexArray, IntArray, Samples
 
 
@@ -18,14 +20,15 @@ class Engine(Protocol):
     refresh_every: int
     """Weights are refreshed on one hop in this many. Raised under overload."""
 
-    def __init__(self, setup: Setup, events: Events, run: Run) -> None: ...
+    def __init__(self, setup: Setup, events: Events, run: Run, roster: Roster, cast: Cast) -> None:
+        """The engine keeps `roster` up to date with what it hears, and `cast` with `roster`."""
 
     @property
     def weights(self) -> ComplexArray:
         """(n_beams, n_bins, n_sensors), a copy of those last applied as w^H y."""
 
     def process(self, hop: Samples, out: Samples, n_usable: int, learn: bool) -> None:
-        """Beamform one hop. The output lags the input by frame_samples - hop_samples.
+        """Beamform one hop. The output lags the input by `Setup.lag_samples`.
 
         Parameters
         ----------

@@ -11,14 +11,10 @@ from rtbf.array.model import Array
 from rtbf.array.resolution import may_be_speech
 from rtbf.config.beamformer import BeamConfig
 from rtbf.config.model import Config
+from rtbf.dsp.audio.lengths import lengths as audio_lengths
+from rtbf.dsp.iq.lengths import lengths as iq_lengths
 from rtbf.errors import ConfigError
 from rtbf.types import IntArray, RealArray
-
-_IQ_FRAME_SAMPLES = 1024
-_IQ_MEMORY_FRAMES = 8
-_IQ_MEMORY_SAMPLES = 8192
-_AUDIO_FRAME_S = 0.064
-_AUDIO_MEMORY_S = 4.0
 
 
 @dataclass(frozen=True)
@@ -35,6 +31,9 @@ class Setup:
     frame_samples: int
     hop_samples: int
     """Equal to `frame_samples` for IQ, and at most half of it for audio."""
+    lag_samples: int
+    """How far an engine's output lies behind its input."""
+    subbands: int
     window: Literal["exponential", "sliding"]
     memory_samples: int
     """The exponential window's time constant, or the sliding window's length."""
@@ -42,7 +41,7 @@ class Setup:
 
     @property
     def n_bins(self) -> int:
-        return 1 if self.kind == "iq" else self.frame_samples // 2 + 1
+        return self.subbands if self.kind == "iq" else self.frame_samples // 2 + 1
 
     @property
     def shown_bins(self) -> tuple[IntArray, RealArray]:
@@ -61,7 +60,8 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
     array = build_array(config.array, signal)
     rate_hz, steered_hz = signal.sample_rate_hz, 0.0
     if signal.kind == "audio":
-        frame, hop, memory = _audio_lengths(config)
+        frame, hop, memory = audio_lengths(config)
+        lag = frame - hop
     else:
         steered_hz = tuned_hz or carrier_hz(config.array, signal)
         if config.downconvert:
@@ -71,8 +71,8 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
                 raise ConfigError(
                     f"downconvert.offset_hz = {config.downconvert.offset_hz:g}: reaches down to 0 Hz"
                 )
-        frame = hop = signal.frame_samples or _IQ_FRAME_SAMPLES
-        memory = max(_IQ_MEMORY_FRAMES * frame, _IQ_MEMORY_SAMPLES)
+        frame, lag, memory = iq_lengths(config)
+        hop = frame
         for i, beam in enumerate(config.beam):
             if beam.range_m and not signal.carrier_hz:
                 raise ConfigError(f"beam[{i}].range_m = {beam.range_m:g}: needs signal.carrier_hz")
@@ -90,29 +90,14 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
         carrier_hz=steered_hz,
         frame_samples=frame,
         hop_samples=hop,
+        lag_samples=lag,
+        subbands=signal.subbands,
         window=covariance.window,
         memory_samples=covariance.memory_samples or memory,
         threads=signal.threads,
     )
     _check_size(setup)
     return setup
-
-
-def _audio_lengths(config: Config) -> tuple[int, int, int]:
-    signal = config.signal
-    if signal.sample_rate_hz is None:
-        raise ConfigError("signal.sample_rate_hz: is required for audio unless the source states it")
-    frame = signal.frame_samples or _quick_length(_AUDIO_FRAME_S * signal.sample_rate_hz)
-    hop = signal.hop_samples or frame // 4
-    if hop > frame // 2:
-        raise ConfigError(f"signal.hop_samples = {hop}: must be at most half of the frame ({frame} samples)")
-    return frame, hop, max(1, round(_AUDIO_MEMORY_S * signal.sample_rate_hz))
-
-
-def _quick_length(most: float) -> int:
-    """Return the longest frame within `most` samples whose FFT is quick."""
-    lengths = (odd << shift for odd in (1, 3, 5) for shift in range(2, 17))
-    return max((n for n in lengths if 16 <= n <= min(most, limits.MAX_AUDIO_FRAME_SAMPLES)), default=16)
 
 
 def _check_size(setup: Setup) -> None:

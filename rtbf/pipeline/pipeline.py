@@ -32,7 +32,7 @@ class Pipeline:
     def __init__(
         self, config: Config, sinks: Sequence[Sink], events: Events, recorder: Sink | None = None
     ) -> None:
-        self.config = config
+        self.config = config = config.with_a_beam()
         """As the user gave it, without what only the feed states."""
         self.beamformer = Beamformer(stand_in(config), events)
         """Replaced at the first block if that supplies a rate or carrier."""
@@ -125,6 +125,7 @@ class Pipeline:
 
     def reconfigure(self, config: Config, steered: str | None = None) -> None:
         """Take on other beams, memory or calibration at `next_index`; or raise and change nothing."""
+        config = config.with_a_beam()
         known = stand_in(config) if self._stated is None else with_stream(config, self._stated, "the feed")
         self.beamformer.reconfigure(known, steered)
         self.config, self._fits = config, None
@@ -242,7 +243,7 @@ def missing_keys(config: Config) -> list[str]:
     """Return the keys of [signal] that `config` needs and lacks, so that the feed must state them."""
     signal, array = config.signal, config.array
     timed = config.covariance.memory_s or config.downconvert or any(beam.refresh_s for beam in config.beam)
-    in_wavelengths = array.spacing_wavelengths or array.radius_wavelengths
+    in_wavelengths = array.spacing_wavelengths or array.radius_wavelengths or not array.is_located
     needs = {
         "sample_rate_hz": signal.kind == "audio" or timed,
         "carrier_hz": signal.kind == "iq" and (not in_wavelengths or any(b.range_m for b in config.beam)),

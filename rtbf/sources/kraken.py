@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from rtbf.config.devices import KrakenSourceConfig
+from rtbf.config.kraken import KrakenSourceConfig
 from rtbf.errors import FormatError
 from rtbf.events import Events
 from rtbf.formats.heimdall import HEADER_BYTES, MAGIC, Header, Timeline, check_magic, parse_header

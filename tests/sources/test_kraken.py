@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from rtbf.config.devices import KrakenSourceConfig
+from rtbf.config.kraken import KrakenSourceConfig
 from rtbf.events import Events
 from rtbf.sources import kraken
 from rtbf.sources.kraken import KrakenSource

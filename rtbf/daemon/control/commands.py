@@ -128,7 +128,9 @@ def _edited(config: Config, command: Command) -> Config:
         direction = command.model_dump(include={"azimuth_deg", "elevation_deg", "range_m"}, exclude_none=True)
         if not direction:
             raise ConfigError("steer needs azimuth_deg, elevation_deg or range_m")
-        beams[_find(config, command.beam)] |= direction
+        beams[_find(config, command.beam)] |= direction | (
+            {"target": "direction"} if "azimuth_deg" in direction else {}
+        )
     elif command.command == "add":
         beams.append(command.settings)
     elif command.command == "remove":

@@ -11,10 +11,12 @@ from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance
 from rtbf.dsp.audio.stft import Analysis
 from rtbf.dsp.beam import BeamReport, carried_aim
+from rtbf.dsp.cast import Cast
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
 from rtbf.kernels.threads import Run, run_in_turn
 from rtbf.kernels.tiles import from_tiles, get, to_matrix
+from rtbf.scene.roster import Roster
 from rtbf.scene.wideband.steered import SteeredPower
 from rtbf.types import BoolArray, ComplexArray, IntArray, Samples
 
@@ -25,7 +27,8 @@ _LEAST_WORK_A_BEAM = 1_000_000
 class AudioEngine:
     """See `rtbf.dsp.engine.Engine`."""
 
-    def __init__(self, setup: Setup, events: Events, run: Run) -> None:
+    def __init__(self, setup: Setup, events: Events, run: Run, roster: Roster, cast: Cast) -> None:
+        self._roster, self._cast = roster, cast
         self.refresh_every = 1
         self._run = run
         n_sensors = setup.array.n_sensors

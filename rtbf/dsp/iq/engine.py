@@ -9,6 +9,7 @@ import numpy as np
 from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.beam import BeamReport, carried_aim
+from rtbf.dsp.cast import Cast
 from rtbf.dsp.iq.beam import Beam, needs_scene
 from rtbf.dsp.iq.covariance import ExponentialWindow, make_window
 from rtbf.dsp.iq.products import form_beams
@@ -16,6 +17,7 @@ from rtbf.dsp.setup import Setup
 from rtbf.events import Events
 from rtbf.kernels.threads import Run
 from rtbf.scene.narrowband.watcher import Watcher
+from rtbf.scene.roster import Roster
 from rtbf.types import BoolArray, ComplexArray, IntArray, Samples
 
 _ASSUMED_RATE_HZ = 1e6
@@ -39,7 +41,8 @@ class _Plan:
 class IqEngine:
     """See `rtbf.dsp.engine.Engine`."""
 
-    def __init__(self, setup: Setup, events: Events, run: Run) -> None:
+    def __init__(self, setup: Setup, events: Events, run: Run, roster: Roster, cast: Cast) -> None:
+        self._roster, self._cast = roster, cast
         self.refresh_every = 1
         self._setup, self._events, self._run = setup, events, run
         n_sensors = setup.array.n_sensors
