@@ -22,12 +22,16 @@ class Preset:
     """What a sound card is opened at unless the configuration says otherwise."""
     title: str
     kind: Literal["iq", "audio"]
+    playback: tuple[int, ...] = ()
+    """The input channels that carry what the loudspeakers play."""
 
 
-def _microphones(title: str, rate_hz: float, n_channels: int, first: int, xy_mm: ArrayLike) -> Preset:
+def _microphones(
+    title: str, rate_hz: float, n_channels: int, first: int, xy_mm: ArrayLike, playback: tuple[int, ...] = ()
+) -> Preset:
     positions_m = np.pad(np.asarray(xy_mm, float) / 1000, ((0, 0), (0, 1)))
     channels = tuple(range(first, first + len(positions_m)))
-    return Preset(positions_m, channels, n_channels, rate_hz, title, "audio")
+    return Preset(positions_m, channels, n_channels, rate_hz, title, "audio", playback)
 
 
 def _antennas(title: str, x: ArrayLike, y: ArrayLike) -> Preset:
@@ -43,7 +47,7 @@ _UMA_16_LEFT = [(x, y) for y in (63, 21, -21, -63) for x in (-63, -21)]
 PRESETS = {
     "respeaker-usb-4": _microphones(
         "ReSpeaker USB Mic Array v2.0, 6-channel firmware", 16000, 6, 1,
-        [(-32, 0), (0, -32), (32, 0), (0, 32)],
+        [(-32, 0), (0, -32), (32, 0), (0, 32)], playback=(5,),
     ),
     "respeaker-hat-4": _microphones(
         "ReSpeaker 4-Mic Array for Raspberry Pi", 16000, 4, 0,
@@ -51,7 +55,7 @@ PRESETS = {
     ),
     "respeaker-hat-6": _microphones(
         "ReSpeaker 6-Mic Circular Array for Raspberry Pi", 16000, 8, 0,
-        [(-23.2, 40.1), (-46.3, 0), (-23.2, -40.1), (23.2, -40.1), (46.3, 0), (23.2, 40.1)],
+        [(-23.2, 40.1), (-46.3, 0), (-23.2, -40.1), (23.2, -40.1), (46.3, 0), (23.2, 40.1)], playback=(6, 7),
     ),
     "respeaker-xvf3800": _microphones(
         "ReSpeaker XVF3800, 6-channel firmware", 16000, 6, 2,
@@ -72,7 +76,7 @@ PRESETS = {
         [(0, 0), (-38.13, 3.58), (-20.98, 32.04), (11.97, 36.38),
          (35.91, 13.32), (32.81, -19.77), (5.00, -37.97), (-26.57, -27.58)],
     ),
-    "ps3-eye": _microphones("PlayStation Eye", 48000, 4, 0, [(0, -30), (0, 10), (0, -10), (0, 30)]),
+    "ps3-eye": _microphones("PlayStation Eye", 16000, 4, 0, [(0, -30), (0, 10), (0, -10), (0, 30)]),
     "azure-kinect": _microphones(
         "Azure Kinect", 48000, 7, 0,
         [(0, 0), (-40, 0), (-20, 35), (20, 35), (40, 0), (20, -35), (-20, -35)],

@@ -31,10 +31,9 @@ def _cards() -> Table:
 
 
 def _presets() -> Table:
-    table = Table("preset", "sensors on channels", "rate", "array", box=None, pad_edge=False)
+    table = Table("preset", "sensors on channels", "playback", "rate", "array", box=None, pad_edge=False)
     for name, preset in PRESETS.items():
         channels = f"{preset.channels[0]}-{preset.channels[-1]} of {preset.n_channels}"
-        table.add_row(
-            name, channels, f"{preset.sample_rate_hz:g} Hz" if preset.sample_rate_hz else "", preset.title
-        )
+        rate = f"{preset.sample_rate_hz:g} Hz" if preset.sample_rate_hz else ""
+        table.add_row(name, channels, ", ".join(map(str, preset.playback)), rate, preset.title)
     return table

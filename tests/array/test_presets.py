@@ -69,3 +69,9 @@ def test_the_respeaker_preset_points_at_a_real_talker(shared_data):
     covariance = np.einsum("tfi,tfj->fij", np.sign(spectra), np.sign(spectra).conj())
     power = np.einsum("fai,fij,faj->a", steering.conj(), covariance, steering).real
     assert abs(azimuths_deg[power.argmax()] - 45) < 12
+
+
+def test_playback_channels_are_inputs_that_carry_no_microphone():
+    assert PRESETS["respeaker-usb-4"].playback == (5,)
+    for preset in PRESETS.values():
+        assert set(preset.playback) <= set(range(preset.n_channels)) - set(preset.channels)
