@@ -67,6 +67,7 @@ class ArrayConfig(Table):
     reference: Index = 0
     speed_m_s: Annotated[Positive, Field(ge=1e-3, le=1e9)] | None = None
     calibration: ConfigPath | None = None
+    trusted: list[Index] = []
 
     @model_validator(mode="after")
     def _one_geometry(self) -> Self:
