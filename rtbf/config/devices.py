@@ -3,11 +3,23 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from rtbf import limits
 from rtbf.config.base import BrokenRule, ConfigPath, Count, Index, Positive, Table
 
+
+def _as_in_sigmf(datatype: str) -> str:
+    match = re.fullmatch(r"([rc][iu]8)|([rc](?:f32|f64|[iu](?:16|24|32)))(_[lb]e)?", datatype.lower())
+    if match is None:
+        raise ValueError(
+            "must be c (complex) or r (real), then f32, f64, i16, i24, i32, u16, u24 or u32 with _le or "
+            "_be, or i8 or u8; for example cf32_le, ci16_le, cu8 or ri16_le"
+        )
+    return match[1] or match[2] + (match[3] or "_le")
+
+
+Datatype = Annotated[str, AfterValidator(_as_in_sigmf)]
 ChannelCount = Annotated[Count, Field(le=limits.MAX_CHANNELS)]
 Name = Annotated[str, Field(min_length=1)]
 BEAM_FIELD = "{beam}"
@@ -18,7 +30,7 @@ class FileSourceConfig(Table):
     kind: Literal["file"]
     path: Annotated[list[ConfigPath], Field(min_length=1)]
     realtime: bool = False
-    datatype: str | None = None
+    datatype: Datatype | None = None
     n_channels: ChannelCount | None = None
     header_bytes: Index = 0
     channels_first: bool | None = None
@@ -28,16 +40,6 @@ class FileSourceConfig(Table):
     @classmethod
     def _one_or_many(cls, path: Any) -> Any:
         return path if isinstance(path, list) else [path]
-
-    @field_validator("datatype")
-    @classmethod
-    def _as_in_sigmf(cls, datatype: str | None) -> str | None:
-        if datatype is not None and not re.fullmatch(r"[rc]([iu]8|(f32|f64|[iu](16|24|32))_[lb]e)", datatype):
-            raise ValueError(
-                "must be c (complex) or r (real), then f32, f64, i16, i24, i32, u16, u24 or u32 with _le or "
-                "_be, or i8 or u8; for example cf32_le, ci16_le, cu8 or ri16_le"
-            )
-        return datatype
 
 
 class _SoundcardConfig(Table):

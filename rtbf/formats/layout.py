@@ -33,13 +33,19 @@ class Encoding:
 
     @classmethod
     def from_name(cls, datatype: str) -> Self:
-        """Take a SigMF datatype such as "ci16_le". Integers are scaled so that full scale is 1."""
-        match = _DATATYPE.fullmatch(datatype)
-        if match is None or not (match[3] or match[2].endswith("8")):
+        """Take a SigMF datatype such as "ci16_le". Integers are scaled so that full scale is 1.
+
+        Many writers leave out the byte order, and mean that of their machine, which is little-endian.
+        """
+        match = _DATATYPE.fullmatch(datatype.lower())
+        if match is None:
             raise FormatError(f"{datatype[:40]!r} is not a datatype like cf32_le, ri16_be or cu8")
         number, n_bytes = match[2][0], int(match[2][1:]) // 8
         dtype = np.dtype(f"{'>' if match[3] == 'be' else '<'}{number}{4 if n_bytes == 3 else n_bytes}")
         full_scale = 1.0 if number == "f" else 2.0 ** (8 * dtype.itemsize - 1)
+        if match.group(1, 2) == ("c", "u8"):
+            # An RTL-SDR has no code for zero. Taking 128 for it leaves an offset that all channels share.
+            full_scale = 127.5
         return cls(dtype, n_bytes, match[1] == "c", full_scale if number == "u" else 0.0, full_scale)
 
     @classmethod
@@ -64,6 +70,23 @@ class Encoding:
         if self.full_scale != 1:
             values = values * np.float32(1 / self.full_scale)
         return values.view(np.complex64) if self.is_complex else values
+
+    def encode(self, samples: Samples) -> tuple[memoryview, int]:
+        """Return `samples` as bytes, row after row, and how many of them had to be clipped."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            single = np.ascontiguousarray(samples, np.complex64 if self.is_complex else np.float32)
+        values = single.ravel().view(np.float32)
+        if self.dtype.kind == "f":
+            return values.astype(self.dtype, copy=False).view(np.uint8).data, 0
+        step = 256 if self.n_bytes == 3 else 1
+        limits, full_scale = np.iinfo(self.dtype), self.full_scale / step
+        codes = np.rint(np.nan_to_num(values).astype(float) * full_scale + self.zero / step)
+        stored = (np.clip(codes, limits.min // step, limits.max // step) * step).astype(self.dtype)
+        n_clipped = np.count_nonzero((np.abs(values) > 1).reshape(-1, 1 + self.is_complex).any(axis=1))
+        data = stored.view(np.uint8)
+        if self.n_bytes == 3:
+            data = np.delete(data.reshape(-1, 4), 3 if self.dtype.str[0] == ">" else 0, axis=1).ravel()
+        return data.data, int(n_clipped)
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,6 +144,13 @@ class Layout:
         """Describe a file that holds nothing else of interest."""
         run = Run(self.n_samples, partial(self.chunks, lambda: path.open("rb")))
         return Recording((path,), self.n_channels, self.encoding.is_complex, [run], sample_rate_hz)
+
+
+def count_clipping(events: Events, n_clipped: int, where: str) -> None:
+    """Report what `Encoding.encode` had to clip on the way to `where`."""
+    if n_clipped:
+        message = f"samples beyond full scale are clipped in {where}; floats would hold them"
+        events.count("clipped_output_samples", message, n_clipped, subject=where)
 
 
 def stored_channels_first(shape: tuple[int, int], hints: Hints, path: Path) -> bool:

@@ -103,9 +103,9 @@ def test_mat_cut_short(tmp_path, version):
 
 def test_raw_takes_its_type_from_the_extension_or_a_setting(tmp_path):
     IQ.tofile(tmp_path / "a.CF32")
-    (128 * IQ.view(np.float32) + 128).astype(np.uint8).tofile(tmp_path / "a.cu8")
+    (128 * IQ.view(np.float32)).astype(np.int8).tofile(tmp_path / "a.cs8")
     assert_array_equal(read(tmp_path / "a.CF32", 4).samples, IQ)
-    assert_array_equal(read(tmp_path / "a.cu8", n_channels=4).samples, IQ)
+    assert_array_equal(read(tmp_path / "a.cs8", n_channels=4).samples, IQ)
     (tmp_path / "a.bin").write_bytes(b"RIFF!" + (32768 * AUDIO.T).astype(">i2").tobytes())
     keys = {"datatype": "ri16_be", "header_bytes": 5, "channels_first": True}
     assert_array_equal(read(tmp_path / "a.bin", 4, **keys).samples, AUDIO)

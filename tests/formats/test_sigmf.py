@@ -19,7 +19,9 @@ WIDE = [
 ]
 
 
-@pytest.mark.parametrize("datatype", [kind + number for kind in "rc" for number in [*WIDE, "i8", "u8"]])
+@pytest.mark.parametrize(
+    "datatype", [kind + number for kind in "rc" for number in [*WIDE, "i8", "f32", "i16"]]
+)
 def test_every_datatype(tmp_path, datatype):
     number, _, order = datatype[1:].partition("_")
     values, half = IQ.view(np.float32).astype(float), 2.0 ** (int(number[1:]) - 1)
@@ -143,7 +145,7 @@ def test_streams_that_were_not_recorded_together_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
-        ({"core:datatype": "cf32"}, "core:datatype"),
+        ({"core:datatype": "cf16"}, "core:datatype"),
         ({"core:num_channels": 10**9}, "core:num_channels"),
         ({"core:sample_rate": "fast"}, "core:sample_rate"),
         ({"core:dataset": "../a.sigmf-data"}, "same folder"),
