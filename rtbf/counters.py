@@ -5,6 +5,8 @@ ROUTINE = {
     "channel_files": "Files were taken for the channels of one recording",
     "channel_recoveries": "A channel came back into use",
     "connects": "A sender connected",
+    "echo_delays": "The delay from playback to echo was found, or changed",
+    "echo_path_changes": "A loudspeaker moved or changed its volume, so its echo was learned anew",
     "feed_resumptions": "A stalled feed came back",
     "kraken_calibration_frames": "Frames of the KrakenSDR's noise source were left out",
     "level_drops": "The input's level fell, so it was learned anew",

@@ -20,3 +20,4 @@ MAX_FREQUENCY_HZ = 1e15
 MAX_LENGTH = 1e9
 """A size, position or range, in metres or wavelengths."""
 MAX_SUBBANDS = 4096
+MAX_PLAYBACK_CHANNELS = 8

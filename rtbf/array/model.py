@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtbf.errors import InputError
+from rtbf.errors import ConfigError, InputError
 from rtbf.types import BoolArray, ComplexArray, RealArray
 
 FASTEST_IN_AIR_M_S = 500.0
@@ -43,6 +43,8 @@ class Array:
     """(n_sensors,) calibrated response of each channel, apart from its delay."""
     delays_s: RealArray
     """(n_sensors,) how late each channel is."""
+    playback: tuple[int, ...] = ()
+    """The input channels that carry what the loudspeakers play."""
 
     @property
     def in_air(self) -> bool:
@@ -115,6 +117,10 @@ class Array:
 
     def check_channels(self, n_channels: int, origin: str = "the input") -> None:
         """Raise `InputError` unless input with `n_channels` channels fits the channel map."""
+        if self.playback and n_channels <= max(self.playback):
+            raise ConfigError(
+                f"echo.channels = {list(self.playback)}: {origin} has only {n_channels} channels, counted from 0"
+            )
         if self.n_channels is None and n_channels <= max(self.channels):
             raise InputError(
                 f"array.channels names channel {max(self.channels)}, but {origin} has only "

@@ -16,6 +16,7 @@ from rtbf.config.devices import (
     SoundcardSourceConfig,
 )
 from rtbf.config.kraken import KrakenSourceConfig
+from rtbf.config.rooms import DereverberationConfig, EchoConfig
 from rtbf.config.simulation import SimulatorSourceConfig
 from rtbf.config.sockets import ZmqSinkConfig, ZmqSourceConfig
 
@@ -32,6 +33,8 @@ class Config(Table):
     array: ArrayConfig
     covariance: CovarianceConfig = CovarianceConfig()
     downconvert: DownconvertConfig | None = None
+    dereverberation: DereverberationConfig | None = None
+    echo: EchoConfig | None = None
     beam: Annotated[list[BeamConfig], Field(max_length=limits.MAX_BEAMS)] = []
     source: SourceConfig | None = None
     sink: list[SinkConfig] = []
@@ -59,6 +62,8 @@ class Config(Table):
                 raise BrokenRule(f"array.{key}", "audio has no one wavelength; give the size in metres")
             if not self.array.is_located:
                 raise BrokenRule("array", "needs one of layout, positions_m, preset, file")
+        else:
+            self.forbid("dereverberation", "echo", rule="applies to audio only")
         for i, beam in enumerate(self.beam):
             if audio and beam.target == "below-noise":
                 raise BrokenRule(f"beam[{i}].target", "applies to iq only")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,10 @@ from rtbf.scene.observation import Observation
 from rtbf.scene.roster import Roster, Source
 from rtbf.scene.spectra import Spectra
 from rtbf.solvers.backends import compile_general_kernels
-from rtbf.types import ComplexArray, RealArray, Samples
+from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
+
+if TYPE_CHECKING:
+    from rtbf.dsp.audio.predict.cleaner import Cleaner
 
 LOCK_S = 30.0
 
@@ -42,12 +45,11 @@ class Beamformer:
         self._tuned_hz: float | None = None
         self._roster = Roster()
         self._cast = Cast(self._roster, self.events)
-        self._engine = _engine_class(setup)(
-            setup, self.events, make_runner(setup.threads), self._roster, self._cast
-        )
-        self._screen = Screen(setup, self.events, self._engine.set_active)
+        self._engine, self._cleaner = _make_engine(setup, self.events, self._roster, self._cast)
+        self._screen = Screen(setup, self.events, self._set_active)
+        self._channels = setup.array.channels + setup.array.playback
         self._dtype = np.dtype(np.complex64 if setup.kind == "iq" else np.float32)
-        self._pending = np.zeros((setup.hop_samples, setup.array.n_sensors), self._dtype)
+        self._pending = np.zeros((setup.hop_samples, len(self._channels)), self._dtype)
         self._n_pending = 0
         self._pending_adapts = True
         self._lag = self._n_to_skip = setup.lag_samples
@@ -89,6 +91,8 @@ class Beamformer:
             self._n_pending = 0
         rest = self._release(out.reshape(n_hops * hop, len(self.setup.beams)))
         self._engine.restart_framing()
+        if self._cleaner:
+            self._cleaner.restart()
         self._n_to_skip, self._pending_adapts = self._lag, True
         return rest
 
@@ -116,6 +120,8 @@ class Beamformer:
     def reset(self) -> None:
         """Forget what has been learned. No sample is lost."""
         self._engine.reset()
+        if self._cleaner:
+            self._cleaner.forget()
 
     def reconfigure(self, config: ConfigLike, steered: str | None = None) -> None:
         """Take on other beams, memory or calibration from the next sample that is returned.
@@ -177,6 +183,7 @@ class Beamformer:
             "beams": [self._beam_status(report) for report in self._engine.reports()],
             "sources": [self._source_status(source) for source in self._roster.sources],
             "channels": [asdict(report) for report in self._screen.reports()],
+            "echo": self._cleaner and self._cleaner.echo and self._cleaner.echo.status(),
             "counters": self.events.counts,
             "faults": self.events.faults,
         }
@@ -219,8 +226,8 @@ class Beamformer:
         self.config, self.setup, self._tuned_hz = config, setup, tuned_hz
 
     def _sensor_samples(self, block: Samples) -> Samples:
-        """Return the sensors' columns in single precision, without a copy where they already are."""
-        channels = self.setup.array.channels
+        """Return the sensors' and the playback's columns in single precision, without a copy where they already are."""
+        channels = self._channels
         if block.ndim != 2:
             raise InputError(f"a block must have the shape (n_samples, n_channels), got {block.shape}")
         if self._ready_for != (block.shape[1], block.dtype):
@@ -264,10 +271,19 @@ class Beamformer:
             start += n
 
     def _process_hop(self, view: Samples, out: Samples, n_real: int, adapt: bool) -> None:
+        if self._cleaner and self._cleaner.echo:
+            n_sensors = self.setup.array.n_sensors
+            adapt &= self._cleaner.play(view[:, n_sensors:])
+            view = view[:, :n_sensors].copy()
         # numba compiles separately for read-only arrays, so kernels are only ever given those.
         view.setflags(write=False)
         hop, sound = self._screen.check(view, n_real, adapt)
         self._engine.process(hop, out, n_real if sound and adapt else 0, not self.frozen)
+
+    def _set_active(self, active: BoolArray) -> None:
+        self._engine.set_active(active)
+        if self._cleaner:
+            self._cleaner.set_active(active)
 
     def _release(self, out: Samples) -> Samples:
         """Cut the engine's lag from the start of a run of samples, and the padding from its end."""
@@ -286,15 +302,23 @@ def _fixed_settings(setup: Setup) -> dict[str, object]:
         "signal.hop_samples": setup.hop_samples,
         "signal.subbands": setup.subbands,
         "signal.threads": setup.threads,
+        "dereverberation.enabled": setup.dereverberate,
+        "echo.channels": list(setup.array.playback),
         "array.channels": list(setup.array.channels),
     }
 
 
-def _engine_class(setup: Setup) -> type[Engine]:
+def _make_engine(setup: Setup, events: Events, roster: Roster, cast: Cast) -> tuple[Engine, "Cleaner | None"]:
+    """Only the engine that is needed is imported."""
+    run = make_runner(setup.threads)
     if setup.kind == "iq":
         from rtbf.dsp.iq.engine import IqEngine
 
-        return IqEngine
+        return IqEngine(setup, events, run, roster, cast), None
     from rtbf.dsp.audio.engine import AudioEngine
+    from rtbf.dsp.audio.predict.cleaner import Cleaner
 
-    return AudioEngine
+    engine = AudioEngine(setup, events, run, roster, cast)
+    if setup.dereverberate or setup.array.playback:
+        engine.cleaner = Cleaner(setup, events)
+    return engine, engine.cleaner

@@ -3,25 +3,19 @@
 from typing import Protocol
 
 from rtbf.dsp.beam import BeamReport
-from rtbf.dsp.cast import Cast
 from rtbf.dsp.setup import Setup
-from rtbf.events import Events
-from rtbf.kernels.threads import Run
-from rtbf.scene.roster import Roster
 from rtbf.types import BoolArray, ComplexArray, IntArray, Samples
 
 
 class Engine(Protocol):
     """Turns hops of sensor samples into hops of beam samples.
 
-    Until it has adapted, every beam is delay-and-sum.
+    Until it has adapted, every beam is delay-and-sum. It is built with a `Roster`, which it keeps up to
+    date with what it hears, and a `Cast`, which it keeps up to date with the roster.
     """
 
     refresh_every: int
     """Weights are refreshed on one hop in this many. Raised under overload."""
-
-    def __init__(self, setup: Setup, events: Events, run: Run, roster: Roster, cast: Cast) -> None:
-        """The engine keeps `roster` up to date with what it hears, and `cast` with `roster`."""
 
     @property
     def weights(self) -> ComplexArray:

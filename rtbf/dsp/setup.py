@@ -8,6 +8,7 @@ import numpy as np
 from rtbf import limits
 from rtbf.array.geometry import build_array, carrier_hz
 from rtbf.array.model import Array
+from rtbf.array.playback import with_playback
 from rtbf.array.resolution import may_be_speech
 from rtbf.config.beamformer import BeamConfig
 from rtbf.config.model import Config
@@ -38,6 +39,7 @@ class Setup:
     memory_samples: int
     """The exponential window's time constant, or the sliding window's length."""
     threads: int
+    dereverberate: bool
 
     @property
     def n_bins(self) -> int:
@@ -57,7 +59,7 @@ class Setup:
 def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
     """Settle `config`. `tuned_hz` replaces its carrier while the sensors stay where they are."""
     signal = config.signal
-    array = build_array(config.array, signal)
+    array = with_playback(build_array(config.array, signal), config)
     rate_hz, steered_hz = signal.sample_rate_hz, 0.0
     if signal.kind == "audio":
         frame, hop, memory = audio_lengths(config)
@@ -95,6 +97,7 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
         window=covariance.window,
         memory_samples=covariance.memory_samples or memory,
         threads=signal.threads,
+        dereverberate=bool(config.dereverberation and config.dereverberation.enabled),
     )
     _check_size(setup)
     return setup
@@ -103,6 +106,8 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
 def _check_size(setup: Setup) -> None:
     n = setup.array.n_sensors
     n_bytes = 16 * n * (setup.n_bins * n * (2 + 5 * len(setup.beams)) + 2 * setup.frame_samples)
+    for n_taps in max(48, 2 * n) * setup.dereverberate, 20 * len(setup.array.playback):
+        n_bytes += 16 * setup.n_bins * n_taps * (n_taps // 2 + n)
     if setup.window == "sliding":
         n_windows = 1 + 2 * len(setup.beams) if setup.kind == "audio" else 1
         n_bytes += 8 * n * n_windows * setup.memory_samples * setup.frame_samples // setup.hop_samples

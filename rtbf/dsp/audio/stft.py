@@ -40,6 +40,10 @@ class Analysis:
         np.fft.rfft(self._frame, out=self.spectrum)
         _tile(self.spectrum, self._parts)
 
+    def untile(self) -> None:
+        """Bring `spectrum` up to date after a change to `snapshots`."""
+        _untile(self._parts, self.spectrum)
+
     def restart(self) -> None:
         """Forget past samples."""
         self._history[:] = 0
@@ -87,6 +91,14 @@ def _tile(spectrum: ComplexArray, parts: RealArray) -> None:
         for k in range(n_bins):
             parts[k // WIDTH, i, 0, k % WIDTH] = spectrum[i, k].real
             parts[k // WIDTH, i, 1, k % WIDTH] = spectrum[i, k].imag
+
+
+@kernel
+def _untile(parts: RealArray, spectrum: ComplexArray) -> None:
+    n_sensors, n_bins = spectrum.shape
+    for i in range(n_sensors):
+        for k in range(n_bins):
+            spectrum[i, k] = complex(parts[k // WIDTH, i, 0, k % WIDTH], parts[k // WIDTH, i, 1, k % WIDTH])
 
 
 @kernel

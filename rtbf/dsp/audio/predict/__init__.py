@@ -1,0 +1,1 @@
+"""Takes from every microphone what can be predicted: the loudspeakers' echo, then late reverberation."""
