@@ -24,6 +24,7 @@ _PROBES = {
     "gnuradio": _has_gnuradio,
     "libportaudio2": lambda: find_library("portaudio"),
     "pulseaudio": lambda: all(map(shutil.which, ("pulseaudio", "pactl", "aplay"))),
+    "sox": lambda: shutil.which("sox"),
     "systemd": lambda: shutil.which("systemd-analyze"),
     "chromium": lambda: all(map(shutil.which, ("chromium", "chromedriver"))),
 }

@@ -119,7 +119,8 @@ class Array:
         """Raise `InputError` unless input with `n_channels` channels fits the channel map."""
         if self.playback and n_channels <= max(self.playback):
             raise ConfigError(
-                f"echo.channels = {list(self.playback)}: {origin} has only {n_channels} channels, counted from 0"
+                f"echo.channels = {list(self.playback)}: {origin} has only {n_channels} channels, "
+                "counted from 0"
             )
         if self.n_channels is None and n_channels <= max(self.channels):
             raise InputError(

@@ -14,6 +14,7 @@ from rtbf.dsp.cast import Cast
 from rtbf.dsp.engine import Engine
 from rtbf.dsp.screen.screen import Screen
 from rtbf.dsp.setup import Setup, make_setup
+from rtbf.dsp.shortfalls import shortfalls
 from rtbf.errors import ConfigError, InputError
 from rtbf.events import Events
 from rtbf.kernels.threads import make_runner
@@ -40,6 +41,8 @@ class Beamformer:
         self.config = config = load_config(config).with_a_beam()
         self.setup = setup = make_setup(config)
         self.events = events or Events()
+        self._shortfalls: list[str] = []
+        self._warn_of_lengths()
         self.frozen = False
         """While true, beams are formed with the weights they have, and nothing is learned."""
         self._tuned_hz: float | None = None
@@ -167,7 +170,7 @@ class Beamformer:
         # Long enough for the default audio tuning to find the sound steady.
         noise = np.random.default_rng(0).standard_normal((1200, 3 if audio else 6), np.float32)
         for window in "exponential", "sliding":
-            covariance = {"window": window, "memory_samples": 64}
+            covariance = {"window": window, "memory_samples": 128}
             rehearsal = Beamformer(
                 {"signal": signal, "array": array, "covariance": covariance, "beam": beams}
             )
@@ -224,9 +227,16 @@ class Beamformer:
                 raise ConfigError(f"{key} cannot change from {before[key]} to {after[key]} without a restart")
         self._engine.configure(setup, steered)
         self.config, self.setup, self._tuned_hz = config, setup, tuned_hz
+        self._warn_of_lengths()
+
+    def _warn_of_lengths(self) -> None:
+        known, self._shortfalls = self._shortfalls, list(shortfalls(self.config, self.setup))
+        for i, warning in enumerate(self._shortfalls):
+            if warning not in known:
+                self.events.count("short_lengths", warning, subject=str(i))
 
     def _sensor_samples(self, block: Samples) -> Samples:
-        """Return the sensors' and the playback's columns in single precision, without a copy where they already are."""
+        """Return the columns in use in single precision, without a copy where they already are."""
         channels = self._channels
         if block.ndim != 2:
             raise InputError(f"a block must have the shape (n_samples, n_channels), got {block.shape}")
@@ -304,6 +314,7 @@ def _fixed_settings(setup: Setup) -> dict[str, object]:
         "signal.threads": setup.threads,
         "dereverberation.enabled": setup.dereverberate,
         "echo.channels": list(setup.array.playback),
+        "array.trusted": list(setup.trusted),
         "array.channels": list(setup.array.channels),
     }
 

@@ -40,6 +40,8 @@ class Setup:
     """The exponential window's time constant, or the sliding window's length."""
     threads: int
     dereverberate: bool
+    trusted: tuple[int, ...]
+    """Input channels that the screen never leaves out."""
 
     @property
     def n_bins(self) -> int:
@@ -62,7 +64,7 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
     array = with_playback(build_array(config.array, signal), config)
     rate_hz, steered_hz = signal.sample_rate_hz, 0.0
     if signal.kind == "audio":
-        frame, hop, memory = audio_lengths(config)
+        frame, hop, memory = audio_lengths(config, array)
         lag = frame - hop
     else:
         steered_hz = tuned_hz or carrier_hz(config.array, signal)
@@ -97,6 +99,7 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
         window=covariance.window,
         memory_samples=covariance.memory_samples or memory,
         threads=signal.threads,
+        trusted=tuple(config.array.trusted),
         dereverberate=bool(config.dereverberation and config.dereverberation.enabled),
     )
     _check_size(setup)

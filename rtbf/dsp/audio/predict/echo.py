@@ -28,6 +28,8 @@ _WATCH_FRAMES = 4.0
 _MOVED = 0.2
 """Talk leaves a coherence of about 0.06 between the residual and the prediction, by chance."""
 _METER_S = 1.0
+_TAIL_S, _LEAK_MARGIN, _LEAK_RISE_DB_S, _LEAK_FALL_DB_S = 0.1, 8.0, 1.0, 20.0
+_YOUTH_S, _LOUD = 1.0, 0.01
 
 
 class EchoCanceller:
@@ -53,7 +55,10 @@ class EchoCanceller:
         self._agreement = zeros(count_tiles(n_low), n_sensors)
         self._keep_agreement = math.exp(-hop / (_WATCH_FRAMES * frame))
         self._coherence = np.zeros(n_sensors)
-        self._has_settled = self.is_alone = False
+        self.is_alone = False
+        """Whether what is left of the latest frame is no more than the echo is expected to leave."""
+        self._has_settled = False
+        self._leak, self._tail, self._loudest, self._age_s = 1.0, 0.0, 0.0, 0.0
         self._powers, self._meter = np.zeros((2, 3))
         """Of what is heard, predicted and left: in the latest frame, and while the loudspeakers play."""
 
@@ -77,6 +82,7 @@ class EchoCanceller:
             self._powers,
         )
         self._guard.subtract(analysis.snapshots, predictor.predicted)
+        self._judge_remains()
         if learn:
             self._watch()
 
@@ -93,6 +99,7 @@ class EchoCanceller:
 
     def forget(self) -> None:
         self._predictor.forget()
+        self._leak, self._age_s = 1.0, 0.0
         self._agreement[...] = self._meter[:] = self._has_settled = False
 
     def set_active(self, active: BoolArray) -> None:
@@ -110,6 +117,23 @@ class EchoCanceller:
             self.forget()
             self._events.count("echo_delays", f"the echo comes {1000 * delay_s:.0f} ms after the playback")
 
+    def _judge_remains(self) -> None:
+        _, predicted, left = self._powers
+        played = float(np.vdot(self._played.spectrum, self._played.spectrum).real)
+        # Filters that have heard little of anything so loud may leave all of it.
+        if _LOUD * played > self._loudest:
+            self._age_s = 0.0
+        self._loudest = max(self._loudest, played)
+        is_loud = played > _LOUD * self._loudest
+        self._age_s += is_loud * self._hop_s
+        self._tail = max(predicted, self._tail * math.exp(-self._hop_s / _TAIL_S))
+        if is_loud and self._tail:
+            # A low quantile of the share that is left, which talk does not raise for a long time.
+            rate_db_s = _LEAK_RISE_DB_S if left > self._leak * self._tail else -_LEAK_FALL_DB_S
+            self._leak = min(self._leak * 10 ** (rate_db_s * self._hop_s / 10), 1.0)
+        is_young = 0 < self._age_s < _YOUTH_S and is_loud
+        self.is_alone = bool(is_young or left < min(_LEAK_MARGIN * self._leak, 1.0) * self._tail)
+
     def _watch(self) -> None:
         """A residual that follows the prediction means that the path has changed; talk does not do that.
 
@@ -120,6 +144,7 @@ class EchoCanceller:
             if self._has_settled:
                 self._events.count("echo_path_changes", "the echo's path has changed, and is learned anew")
             self._predictor.doubt()
+            self._leak, self._age_s = 1.0, 0.0
             self._agreement[...] = self._has_settled = False
         # While someone talks, what is left is not echo.
         if predicted > left and heard:
