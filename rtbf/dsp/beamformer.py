@@ -330,6 +330,5 @@ def _make_engine(setup: Setup, events: Events, roster: Roster, cast: Cast) -> tu
     from rtbf.dsp.audio.predict.cleaner import Cleaner
 
     engine = AudioEngine(setup, events, run, roster, cast)
-    if setup.dereverberate or setup.array.playback:
-        engine.cleaner = Cleaner(setup, events)
+    engine.cleaner = Cleaner(setup, events) if setup.dereverberate or setup.array.playback else None
     return engine, engine.cleaner

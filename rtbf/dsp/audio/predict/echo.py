@@ -22,7 +22,7 @@ _LEAD_LAGS = 2
 """Frames overlap, so the taps start this far ahead of the strongest path."""
 _LONGEST_DELAY_S = 0.3
 _MEMORY_S = 32.0
-_PRIOR, _FLOOR = 10.0, 1e-5
+_PRIOR, _FLOOR = 100.0, 1e-5
 _SPEECH_HZ = 4000.0
 _WATCH_FRAMES = 4.0
 _MOVED = 0.2
@@ -147,7 +147,7 @@ class EchoCanceller:
             self._leak, self._age_s = 1.0, 0.0
             self._agreement[...] = self._has_settled = False
         # While someone talks, what is left is not echo.
-        if predicted > left and heard:
+        if self.is_alone and predicted > left and self._age_s >= _YOUTH_S / 2:
             self._meter += min(self._hop_s / _METER_S, 1.0) * (self._powers - self._meter)
             self._has_settled |= bool(self._meter[0] > 10 * self._meter[2] and heard > 10 * left)
 
