@@ -33,9 +33,7 @@ class Cleaner:
             message = "NaN or infinity on a playback channel: read as zero, and not learned from"
             self._events.count("non_finite_frames", message)
         if self.echo:
-            played = np.where(finite, hop, 0)
-            played.setflags(write=False)
-            self.echo.play(played)
+            self.echo.play(np.where(finite, hop, 0))
         return sound
 
     def clean(self, analysis: Analysis, learn: bool) -> None:

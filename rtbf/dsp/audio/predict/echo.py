@@ -28,7 +28,9 @@ _WATCH_FRAMES = 4.0
 _MOVED = 0.2
 """Talk leaves a coherence of about 0.06 between the residual and the prediction, by chance."""
 _METER_S = 1.0
-_TAIL_S, _LEAK_MARGIN, _LEAK_RISE_DB_S, _LEAK_FALL_DB_S = 0.1, 8.0, 1.0, 20.0
+_AUDIBLE = 0.1
+_LOUDEST_S = 60.0
+_TAIL_S, _LEAK_MARGIN, _LEAK_RISE_DB_S, _LEAK_FALL_DB_S = 0.1, 8.0, 0.3, 12.0
 _YOUTH_S, _LOUD = 1.0, 0.01
 
 
@@ -42,12 +44,16 @@ class EchoCanceller:
         )
         self._events, self._hop_s = events, hop / rate_hz
         self._stride = max(1, round(frame / 4 / hop))
-        self._played = Analysis(frame, n_playback)
+        self._played, self._aligned = Analysis(frame, n_playback), Analysis(frame, n_playback)
         reach = math.ceil(_LONGEST_DELAY_S / self._hop_s)
+        self._line = np.zeros(((reach + 2) * hop, n_playback), np.float32)
+        self._held_back: int | None = None
+        """By how many samples the playback is delayed, once that has been settled."""
+        self._hop, self._rate_hz = hop, rate_hz
         tuning = Tuning(math.exp(-self._hop_s / _MEMORY_S), _PRIOR, _FLOOR)
         lags = range(0, _N_LAGS * self._stride, self._stride)
-        self._predictor = Predictor(n_tiles, n_playback, n_sensors, lags, tuning, reach)
-        self._guard = Guard(n_tiles, spare_held=False)
+        self._predictor = Predictor(n_tiles, n_playback, n_sensors, lags, tuning)
+        self._guard = Guard(n_tiles, self._hop_s, spare_held=False)
         n_low = max(2, min(setup.n_bins - 1, round(_SPEECH_HZ * frame / rate_hz)))
         self._finder = DelayFinder(n_low, n_playback, reach + 1, frame, hop, rate_hz)
         self._active = np.ones(n_sensors, bool)
@@ -64,7 +70,12 @@ class EchoCanceller:
 
     def play(self, hop: Samples) -> None:
         """Take in the hop of the playback channels that goes with the next frame."""
-        self._played.push(hop)
+        self._line[: -len(hop)], self._line[-len(hop) :] = self._line[len(hop) :], hop
+        for analysis, n_samples in (self._played, 0), (self._aligned, self._held_back or 0):
+            end = len(self._line) - n_samples
+            delayed = self._line[end - len(hop) : end]
+            delayed.setflags(write=False)
+            analysis.push(delayed)
 
     def clean(self, analysis: Analysis, learn: bool) -> None:
         """Take the echo out of `analysis.snapshots`."""
@@ -72,7 +83,9 @@ class EchoCanceller:
         if learn:
             self._finder.listen(self._played.spectrum, analysis.spectrum[self._active.argmax()])
             self._follow_delay()
-        predictor.step(self._played.snapshots, analysis.snapshots, learn)
+        # While the loudspeakers cannot be heard, nothing could replace what would be forgotten.
+        audible = bool(self._powers[1] > _AUDIBLE * self._powers[2])
+        predictor.step(self._aligned.snapshots, analysis.snapshots, learn, audible)
         _compare(
             analysis.snapshots,
             predictor.predicted,
@@ -94,8 +107,9 @@ class EchoCanceller:
         }
 
     def restart(self) -> None:
-        for part in self._played, self._predictor, self._finder:
+        for part in self._played, self._aligned, self._predictor, self._finder:
             part.restart()
+        self._line[:] = 0
 
     def forget(self) -> None:
         self._predictor.forget()
@@ -109,13 +123,15 @@ class EchoCanceller:
         self._active = active
 
     def _follow_delay(self) -> None:
+        """Put the strongest path exactly on a tap, which alone models it with no leak between bins."""
         if (delay_s := self._finder.delay_s) is None:
             return
-        hops, lead = delay_s / self._hop_s, _LEAD_LAGS * self._stride
-        if not min(lead, hops) - self._stride <= hops - self._predictor.shift <= 2 * lead + self._stride:
-            self._predictor.shift = max(round(hops) - lead, 0)
+        n_samples, lag = max(round(delay_s * self._rate_hz), 0), self._stride * self._hop
+        most = min(n_samples // lag, _LEAD_LAGS) * lag
+        if self._held_back is None or not most - lag <= n_samples - self._held_back <= most + 3 * lag:
+            self._held_back = n_samples - most
             self.forget()
-            self._events.count("echo_delays", f"the echo comes {1000 * delay_s:.0f} ms after the playback")
+            self._events.count("echo_delays", f"the echo comes {1000 * delay_s:.1f} ms after the playback")
 
     def _judge_remains(self) -> None:
         _, predicted, left = self._powers
@@ -123,7 +139,7 @@ class EchoCanceller:
         # Filters that have heard little of anything so loud may leave all of it.
         if _LOUD * played > self._loudest:
             self._age_s = 0.0
-        self._loudest = max(self._loudest, played)
+        self._loudest = max(self._loudest * math.exp(-self._hop_s / _LOUDEST_S), played)
         is_loud = played > _LOUD * self._loudest
         self._age_s += is_loud * self._hop_s
         self._tail = max(predicted, self._tail * math.exp(-self._hop_s / _TAIL_S))

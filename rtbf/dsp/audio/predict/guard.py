@@ -1,4 +1,6 @@
-"""Subtracts a prediction, but never so as to cancel a held sound or to add one of its own."""
+"""Subtracts a prediction, but never so as to cancel a held sound or to add a sound of its own."""
+
+import math
 
 from rtbf.kernels.compiler import kernel
 from rtbf.kernels.lanes import Lanes, abs2, lanes, maximum, minimum, sqrt
@@ -6,48 +8,53 @@ from rtbf.kernels.tiles import REAL, Tiled, zeros
 from rtbf.solvers.bins.linalg import TINY, norm2
 
 _LOUDER = 4.0
-"""Subtracting may raise a bin's power by this much, as waves that cancelled each other can."""
-PARAMS = [0.5, 0.7, 0.15, 0.5, 0.02, 0.1, 0.97, 0.1, 0.25]
+"""Subtracting may raise a bin's power by this much, as it does where two waves had cancelled."""
+_TIMES_S = 0.023, 0.045, 0.5
+"""The memories of the power now, a moment ago, and over a syllable or two."""
+# Each pair runs from where the prediction is subtracted in full to where the sound is spared in full.
+_SUSTAINED = 0.15, 0.5
+_LEFT_NOW = 0.1, 0.02
+_LEFT_LATELY = 0.25, 0.1
 
 
 class Guard:
-    """Echo is always subtracted. Reverberation, with `spare_held`, only while the sound is not held.
+    """A tone, a hum or a long note is as predictable as reverberation is, but it does not die away.
 
-    A tone, a hum or a long note is as predictable as reverberation is, but it does not die away.
+    With `spare_held`, a bin is left alone while it keeps its power and yet would all but vanish.
     """
 
-    def __init__(self, n_tiles: int, spare_held: bool, hops: float = 1.0) -> None:
-        """`hops` is the hop's length, in those of the default frame."""
+    def __init__(self, n_tiles: int, hop_s: float, *, spare_held: bool) -> None:
         self._spare_held = spare_held
-        self._state = zeros(n_tiles, 5, dtype=REAL)
+        self._rates = tuple(-math.expm1(-hop_s / time_s) for time_s in _TIMES_S)
+        self._means = zeros(n_tiles, 5, dtype=REAL)
 
     def subtract(self, heard: Tiled, predicted: Tiled) -> None:
-        _subtract(heard, predicted, self._spare_held, tuple(PARAMS), self._state)
-
-    def restart(self) -> None:
-        self._state[...] = 0
+        """Both are tiled (n_sensors,). `heard` is overwritten."""
+        _subtract(heard, predicted, self._spare_held, self._rates, self._means)
 
 
 @kernel
-def _ramp(value: Lanes, zero: float, one: float) -> Lanes:
-    return minimum(maximum((value - zero) * (1.0 / (one - zero)), 0.0), 1.0)
+def _ramp(value: Lanes, ends: tuple[float, float]) -> Lanes:
+    return minimum(maximum((value - ends[0]) * (1.0 / (ends[1] - ends[0])), 0.0), 1.0)
 
 
 @kernel
-def _subtract(heard: Tiled, predicted: Tiled, spare_held: bool, p: tuple[float, ...], state: Tiled) -> None:
+def _subtract(heard: Tiled, predicted: Tiled, spare_held: bool, rates: tuple[float, ...], means: Tiled) -> None:
+    """All microphones get the same share of the prediction, so that directions stay as they are."""
+    quick, medium, slow = rates
     for t in range(len(heard)):
-        y, guess, s = lanes(heard)[t], lanes(predicted)[t], lanes(state)[t]
+        y, guess, mean = lanes(heard)[t], lanes(predicted)[t], lanes(means)[t]
         power, left = norm2(y, len(y)) + TINY, TINY
         for i in range(len(y)):
             left += abs2(y[i] - guess[i])
         share = minimum(sqrt(_LOUDER * power / left), 1.0)
         if spare_held:
-            s[0] = p[0] * s[0] + (1 - p[0]) * power
-            s[1] = p[0] * s[1] + (1 - p[0]) * left
-            s[2] = p[1] * s[2] + (1 - p[1]) * s[0]
-            held = _ramp(s[0] / s[2], p[2], p[3]) * _ramp(s[1] / s[0], p[5], p[4])
-            s[3] = p[6] * s[3] + (1 - p[6]) * power
-            s[4] = p[6] * s[4] + (1 - p[6]) * left
-            share *= 1.0 - maximum(held, _ramp(s[4] / s[3], p[8], p[7]))
+            mean[0] = power_now = mean[0] + quick * (power - mean[0])
+            mean[1] = left_now = mean[1] + quick * (left - mean[1])
+            mean[2] = power_before = mean[2] + medium * (power_now - mean[2])
+            mean[3] = power_lately = mean[3] + slow * (power - mean[3])
+            mean[4] = left_lately = mean[4] + slow * (left - mean[4])
+            held = _ramp(power_now / power_before, _SUSTAINED) * _ramp(left_now / power_now, _LEFT_NOW)
+            share *= 1.0 - maximum(held, _ramp(left_lately / power_lately, _LEFT_LATELY))
         for i in range(len(y)):
             y[i] -= share * guess[i]

@@ -30,15 +30,14 @@ class Predictor:
     """Each frame counts by the inverse of its own residual power, so talk slows the learning."""
 
     def __init__(
-        self, n_tiles: int, n_inputs: int, n_outputs: int, lags: Sequence[int], tuning: Tuning, reach: int = 0
+        self, n_tiles: int, n_inputs: int, n_outputs: int, lags: Sequence[int], tuning: Tuning
     ) -> None:
-        """The taps are the inputs of `lags` frames ago, which `shift` may delay by up to `reach` more."""
+        """The taps are the inputs of `lags` frames ago."""
         n_taps = n_inputs * len(lags)
         self.predicted = zeros(n_tiles, n_outputs)
         """Tiled (n_outputs,): the prediction of the latest frame, from before that was learned from."""
-        self.shift = 0
         self._tuning, self._span = tuning, max(lags) + 1
-        self._history = zeros(n_tiles, self._span + reach, n_inputs)
+        self._history = zeros(n_tiles, self._span, n_inputs)
         self._filters, self._factors = (
             zeros(n_tiles, n_outputs, n_taps),
             zeros(n_tiles, triangle_size(n_taps)),
@@ -49,14 +48,15 @@ class Predictor:
         self._newest = self._n_sound = 0
         self.forget()
 
-    def step(self, inputs: Tiled, heard: Tiled, learn: bool) -> None:
+    def step(self, inputs: Tiled, heard: Tiled, learn: bool, age: bool = True) -> None:
         """Take in a frame of `inputs`, set `predicted`, and with `learn` fit it better to `heard`.
 
-        Learning resumes only once no tap holds a frame that came without `learn`.
+        Learning resumes only once no tap holds a frame that came without `learn`. Without `age`,
+        nothing is forgotten.
         """
-        self._newest = (self._newest + 1) % self._history.shape[1]
+        self._newest = (self._newest + 1) % self._span
         self._n_sound = self._n_sound + 1 if learn else 0
-        slots = (self._newest - self.shift - self._lags) % self._history.shape[1]
+        slots = (self._newest - self._lags) % self._span
         _step(
             inputs,
             heard,
@@ -64,7 +64,7 @@ class Predictor:
             self._newest,
             slots,
             self._n_sound >= self._span,
-            self._tuning,
+            self._tuning if age else self._tuning._replace(keep=1.0),
             self._filters,
             self._factors,
             self.predicted,
@@ -146,9 +146,9 @@ def _step(
             continue
         power = norm2(y, n_outputs)
         variance = (norm2(error, n_outputs) + tuning.floor * power) / n_outputs + TINY
-        # Digital silence teaches nothing, and nothing is forgotten while the taps hold too little to teach.
+        # Digital silence teaches nothing, and makes nothing old.
         variance = where(power > 0.0, variance, 1.0 / TINY)
-        keep = where(tuning.prior * norm2(x, n_taps) > variance, tuning.keep, 1.0)
+        keep = where(power > 0.0, tuning.keep, 1.0)
         scale = 1.0 / _update(lanes(factors)[t], x, n_taps, variance, keep, tuning.prior, gain)
         for m in range(n_outputs):
             step = scale * conj(error[m])

@@ -17,7 +17,7 @@ _STRIDE_S = 0.016
 _HIGHEST_HZ = 8000.0
 """Above this, air and walls leave little reverberation."""
 _MEMORY_S = 32.0
-_PRIOR, _FLOOR = 0.1, 1e-3
+_PRIOR, _FLOOR = 0.005, 1e-2
 
 
 class Dereverberator:
@@ -34,7 +34,7 @@ class Dereverberator:
         lags = [first + stride * k for k in range(min(max(_TAPS // n_sensors, _FEWEST_LAGS), _MOST_LAGS))]
         tuning = Tuning(math.exp(-hop_s / _MEMORY_S), _PRIOR, _FLOOR)
         self._predictor = Predictor(self._n_tiles, n_sensors, n_sensors, lags, tuning)
-        self._guard = Guard(self._n_tiles, spare_held=True, hops=hop_s / _STRIDE_S)
+        self._guard = Guard(self._n_tiles, hop_s, spare_held=True)
 
     def clean(self, snapshots: Tiled, learn: bool) -> None:
         low = snapshots[: self._n_tiles]
@@ -43,7 +43,6 @@ class Dereverberator:
 
     def restart(self) -> None:
         self._predictor.restart()
-        self._guard.restart()
 
     def forget(self) -> None:
         self._predictor.forget()
