@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -29,6 +29,10 @@ class Block:
     """Why samples are missing before this block, where the source knows."""
     refresh_every: int | None = None
     """In recorded input: the daemon's `Beamformer.refresh_every` here, which replay repeats."""
+    commands: tuple[dict[str, Any], ...] = ()
+    """In recorded input: those carried out just before the first sample. Such a block may have no samples."""
+    state: dict[str, Any] | None = None
+    """In recorded input: what commands have made of the beams so far, for a replay that starts here."""
 
     @property
     def end(self) -> int:
@@ -37,10 +41,15 @@ class Block:
 
     def later(self, n_samples: int, samples: Samples) -> "Block":
         """Return the block of `samples`, which start `n_samples` after this one does."""
-        time_ns, cause = (None, None) if n_samples else (self.time_ns, self.gap_cause)
+        time_ns, cause, commands = (
+            (None, None, ()) if n_samples else (self.time_ns, self.gap_cause, self.commands)
+        )
         if self.time_ns is not None and self.sample_rate_hz:
             time_ns = self.time_ns + round(n_samples * 1e9 / self.sample_rate_hz)
-        return replace(self, index=self.index + n_samples, samples=samples, time_ns=time_ns, gap_cause=cause)
+        index = self.index + n_samples
+        return replace(
+            self, index=index, samples=samples, time_ns=time_ns, gap_cause=cause, commands=commands
+        )
 
 
 @dataclass(frozen=True, slots=True)

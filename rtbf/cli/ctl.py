@@ -7,13 +7,17 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from rtbf.cli.status import source_lines, status_lines, weight_lines
 from rtbf.daemon.control.client import Client, ControlError
 from rtbf.daemon.control.discovery import running_daemons
 from rtbf.errors import InputError
 from rtbf.transport.keys import write_key_file
 
 _ACTIONS = {
-    "status": "show the feed, the beams, the channels and the counters",
+    "status": "show the feed, the beams, the sources, the channels and the counters",
+    "sources": "list what is out there now",
+    "lock": "hold an active beam on whoever just spoke",
+    "unlock": "let it follow the conversation again",
     "steer": "point a beam elsewhere",
     "add": "add a beam",
     "remove": "remove a beam",
@@ -23,6 +27,8 @@ _ACTIONS = {
     "weights": "show the weights, as last applied",
     "calibrate": "apply a file that rtbf calibrate wrote",
     "reload": "read the configuration file again",
+    "save": "store the steering, the beams and the locks, for rtbf run --restore",
+    "record": "start or stop recording the input",
     "list": "list the daemons that can be reached by name",
     "keygen": "make a CURVE key pair, and print its public key",
 }
@@ -37,10 +43,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     of["steer"].add_argument("--elevation", type=float, metavar="DEG")
     of["steer"].add_argument("--range", type=float, metavar="M")
     of["steer"].add_argument("--beam", metavar="NAME", help="needed if there are several")
+    of["steer"].add_argument("--target", metavar="KIND", help="such as active, in place of a direction")
+    for name in ("lock", "unlock"):
+        of[name].add_argument("--beam", metavar="NAME", help="needed if several are active")
+    of["lock"].add_argument(
+        "--for", type=_seconds, dest="lock_s", metavar="S", help="of input; by default 30"
+    )
+    on = of["lock"].add_mutually_exclusive_group().add_argument
+    on("--source", type=int, metavar="ID", help="on this one of rtbf ctl sources")
+    on("--azimuth", type=float, metavar="DEG", help="on whoever is, or will be, there")
+    of["record"].add_argument("verb", nargs="?", metavar="start|stop", help="by default start")
+    of["record"].add_argument("file", nargs="?", metavar="FILE", help="by default that of [record]")
     for name in ("add", "remove"):
         of[name].add_argument("name", metavar="NAME")
-    of["add"].add_argument("azimuth", type=float, metavar="AZIMUTH_DEG")
-    of["add"].add_argument("settings", nargs="*", type=_setting, metavar="KEY=VALUE", help="as in [[beam]]")
+    of["add"].add_argument("azimuth", nargs="?", metavar="AZIMUTH_DEG", help="without it the beam is active")
+    of["add"].add_argument("settings", nargs="*", metavar="KEY=VALUE", help="as in [[beam]]")
     for name in ("calibrate", "keygen"):
         of[name].add_argument("file", type=Path, metavar="FILE")
     for name in _ACTIONS.keys() - {"list", "keygen"}:
@@ -76,16 +93,29 @@ def _ask(client: Client, arguments: argparse.Namespace) -> str:
     match arguments.action:
         case "status":
             status = client.status()
-            return json.dumps(status) if arguments.json else "\n".join(_status_lines(status))
+            return json.dumps(status) if arguments.json else "\n".join(status_lines(status))
+        case "sources":
+            sources = client.sources()
+            return json.dumps(sources) if arguments.json else "\n".join(source_lines(sources))
         case "weights":
-            return _weights_text(client.weights(), arguments.json)
+            weights = client.weights()
+            pairs = {name: w[..., None].view(float).tolist() for name, w in weights.items()}
+            return json.dumps(pairs) if arguments.json else "\n".join(weight_lines(weights))
+        case "save":
+            path = client.save()
+            return json.dumps({"path": str(path)}) if arguments.json else f"saved to {path}"
         case "steer":
-            index = client.steer(arguments.azimuth, arguments.elevation, arguments.range, beam=arguments.beam)
+            direction = arguments.azimuth, arguments.elevation, arguments.range
+            index = client.steer(*direction, beam=arguments.beam, target=arguments.target)
+        case "lock":
+            on = {"source": arguments.source, "azimuth_deg": arguments.azimuth}
+            index = client.lock(arguments.beam, arguments.lock_s, **on)
+        case "unlock":
+            index = client.unlock(arguments.beam)
         case "add":
-            settings = dict(arguments.settings)
-            for key in settings.keys() & {"name", "azimuth_deg"}:
-                raise InputError(f"{key} is given by position: rtbf ctl add NAME AZIMUTH_DEG")
-            index = client.add_beam(arguments.name, arguments.azimuth, **settings)
+            index = client.add_beam(arguments.name, **_beam_table(arguments.azimuth, arguments.settings))
+        case "record":
+            index = _record(client, arguments.verb, arguments.file)
         case "remove":
             index = client.remove_beam(arguments.name)
         case "calibrate":
@@ -95,49 +125,33 @@ def _ask(client: Client, arguments: argparse.Namespace) -> str:
     return json.dumps({"index": index}) if arguments.json else f"done, from sample {index} on"
 
 
-def _status_lines(status: dict[str, Any]) -> list[str]:
-    samples, latency_s = status["samples"], status["latency_s"]
-    lost = ", ".join(f"{n:,} lost ({cause})" for cause, n in samples["lost"].items()) or "none lost"
-    rate = f" at {status['sample_rate_hz']:.10g} Hz" if status["sample_rate_hz"] else ""
-    latency = "".join(f", {name} latency {1e3 * s:.2f} ms" for name, s in (latency_s or {}).items())
-    every = status["refresh_every"]
-    adaptation = "on every frame" if every == 1 else f"on one frame in {every}, because of overload"
-    lines = [
-        f"feed        {status['feed']}: {status['kind']}{rate} from {status['addresses']['source']}",
-        f"samples     {samples['processed']:,} processed, {lost}",
-        f"load        {status['load']:.0%}{latency}; up {status['uptime_s']:.0f} s",
-        f"adaptation  {'frozen' if status['frozen'] else adaptation}",
-        f"counters    {', '.join(f'{name} {n:,}' for name, n in status['counters'].items()) or 'none'}",
-        f"\n{'beam':<16}{'method':<15}{'azimuth':>8}{'elevation':>11}{'level dB':>10}{'gap dB':>8}",
-    ]
-    for beam in status["beams"]:
-        lines.append(
-            f"{beam['name']:<15} {beam['method']:<15}{beam['azimuth_deg']:8.1f}{beam['elevation_deg']:11.1f}"
-            f"{_shown(beam['level_db'], 1):>10}{_shown(beam['gap_db'], 3):>8}"
-        )
-    lines.append(f"\n{'channel':<9}{'level dB':>8}  state")
-    for channel in status["channels"]:
-        notes = ", left out" * (not channel["in_use"]) + ", clipping" * channel["clipping"]
-        lines.append(f"{channel['channel']:<9}{_shown(channel['level_db'], 1):>8}  {channel['state']}{notes}")
-    return lines
+def _record(client: Client, verb: str | None, file: str | None) -> int:
+    match verb, file:
+        case "stop", None:
+            return client.stop_recording()
+        case ("start", path) | (path, None):
+            return client.record(path)
+    raise InputError("say rtbf ctl record [start] [FILE], or rtbf ctl record stop")
 
 
-def _weights_text(weights: dict[str, Any], as_json: bool) -> str:
-    if as_json:
-        return json.dumps({name: w[..., None].view(float).tolist() for name, w in weights.items()})
-    rows = ((name, k, row) for name, of_beam in weights.items() for k, row in enumerate(of_beam))
-    return "\n".join(f"{name} bin {k}: {' '.join(f'{w:+.4f}' for w in row)}" for name, k, row in rows)
-
-
-def _shown(value: float | None, n_decimals: int) -> str:
-    return "-" if value is None else f"{value:.{n_decimals}f}"
+def _beam_table(azimuth: str | None, settings: list[str]) -> dict[str, Any]:
+    if azimuth is not None and "=" not in azimuth:
+        try:
+            azimuth = f"azimuth_deg={float(azimuth)}"
+        except ValueError:
+            raise InputError(f"{azimuth!r} is neither an azimuth in degrees nor like spread_deg=5") from None
+    table = dict(pairs := [_setting(text) for text in filter(None, [azimuth, *settings])])
+    keys = ["name", *(key for key, _ in pairs)]
+    for key in {key for key in keys if keys.count(key) > 1}:
+        raise InputError(f"{key} is given twice: rtbf ctl add NAME [AZIMUTH_DEG] [KEY=VALUE ...]")
+    return table
 
 
 def _setting(text: str) -> tuple[str, Any]:
     """A value is read as TOML, or else taken as a string, so that the shell needs no inner quotes."""
     key, equals, value = text.partition("=")
     if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not like spread_deg=5")
+        raise InputError(f"{text!r} is not like spread_deg=5")
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:

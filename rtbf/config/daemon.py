@@ -12,6 +12,8 @@ class ControlConfig(SocketConfig):
     """[control]: the socket that `rtbf ctl` talks to. Without `bind` it gets a private ipc path."""
 
     enabled: bool = True
+    state_file: ConfigPath | None = None
+    restore: bool = False
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:
@@ -36,6 +38,12 @@ class MonitorConfig(Table):
     password_file: ConfigPath | None = None
     allowed_hosts: list[str] = []
     read_only: bool = False
+    listen: bool | None = None
+
+    @property
+    def may_listen(self) -> bool:
+        """A page that is shown to those who may change nothing does not let them hear the room unasked."""
+        return not self.read_only if self.listen is None else self.listen
 
     @property
     def is_private(self) -> bool:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _LOAD_SMOOTHING_S = 0.5
 _LATENCIES_KEPT = 1024
 _LEVEL_BLOCKS, _LEVEL_SAMPLES = 8, 2048
 _BLOCKS_A_STALL = 3
+_REFUSED_S = 1.0
 
 
 class Timing:
@@ -69,9 +70,25 @@ class FeedState:
 
     def __init__(self, now: float, stall_s: float, events: Events) -> None:
         self.name = "waiting"
+        self.refused: list[str] = []
+        """Why nothing that has lately come could be used. Empty while something can."""
         self._stall_s, self._events = stall_s, events
         self._latest: Block | None = None
-        self._heard_at = now
+        self._heard_at = self._used_at = now
+        self._n_processed = 0
+        self._refusals: Mapping[str, float] = {}
+        """As they stood when input was last used."""
+
+    @property
+    def shown(self) -> str:
+        return "refused" if self.refused and self.name not in ("blocked", "ended") else self.name
+
+    def judge(self, n_processed: int, refusals: Mapping[str, float], now: float) -> None:
+        """Take note of how much has been used and refused. One bad message among good ones is no matter."""
+        if n_processed != self._n_processed:
+            self._n_processed, self._refusals, self._used_at, self.refused = n_processed, refusals, now, []
+        elif not n_processed or now - self._used_at >= self._patience_s(_REFUSED_S):
+            self.refused = [name for name, n in refusals.items() if n != self._refusals.get(name)]
 
     def hear(self, block: Block, now: float) -> None:
         if self.name == "waiting":
@@ -94,9 +111,12 @@ class FeedState:
             _LOG.info("waiting for the feed to start", extra={"event": "feed_awaited"})
         if self.name != "flowing" or self._latest is None:
             return False
-        block_s = len(self._latest.samples) / (self._latest.sample_rate_hz or math.inf)
-        if (silent_s := now - self._heard_at) < max(self._stall_s, _BLOCKS_A_STALL * block_s):
+        if (silent_s := now - self._heard_at) < self._patience_s(self._stall_s):
             return False
         self.name = "stalled"
         self._events.count("feed_stalls", f"nothing has come from the feed for {silent_s:.1f} s")
         return True
+
+    def _patience_s(self, least_s: float) -> float:
+        block = self._latest or Block()
+        return max(least_s, _BLOCKS_A_STALL * len(block.samples) / (block.sample_rate_hz or math.inf))

@@ -2,14 +2,15 @@
 
 import threading
 import time
-from collections.abc import Callable
 from typing import Any
 
 from rtbf import __version__
-from rtbf.config.model import Config
+from rtbf.daemon.control.commands import Commands
 from rtbf.daemon.control.desk import Controls
 from rtbf.daemon.gauges import FeedState, Levels, Timing
 from rtbf.daemon.governor import Governor
+from rtbf.daemon.outputs import Outputs, Recording
+from rtbf.daemon.refusals import refusals
 from rtbf.daemon.systemd import Notifier
 from rtbf.daemon.telemetry import Telemetry
 from rtbf.errors import ConfigError
@@ -32,15 +33,17 @@ class Loop:
         pipeline: Pipeline,
         source: Source,
         levels: Levels,
+        outputs: Outputs,
+        recording: Recording,
         events: Events,
         stop: threading.Event,
-        load: Callable[[], Config] | None,
+        commands: Commands,
     ) -> None:
-        """`levels` is one of the pipeline's sinks. `load` reads the configuration anew."""
+        """`levels` and `outputs` are among the pipeline's sinks."""
         self.addresses: dict[str, Any] = {}
         self.telemetry: Telemetry | None = None
         self._pipeline, self._source, self._levels = pipeline, source, levels
-        self._events, self._stop = events, stop
+        self._outputs, self._recording, self._events, self._stop = outputs, recording, events, stop
         self._socket = source if isinstance(source, ZmqSource) else None
         if self._socket is not None:
             message = "the input queue is full, so its oldest samples are dropped"
@@ -48,13 +51,13 @@ class Loop:
             self._socket.on_reconnect = pipeline.reconnected
         self._governor = None if source.lossless else Governor(events)
         self._notifier = Notifier(events)
-        self._started_at = self._tick_due = time.monotonic()
+        self._started_at = self._tick_due = self._check_due = time.monotonic()
         self._timing = Timing(self._started_at)
         self._feed = FeedState(self._started_at, self._socket.stall_s if self._socket else _STALL_S, events)
         self._held_up_at: float | None = None
         self._flush_by: float | None = None
         self._told = ""
-        self.controls = Controls(pipeline, events, self._measure, load)
+        self.controls = Controls(pipeline, events, self._measure, commands)
         pipeline.keep_going = self._keep_going
 
     def run(self) -> None:
@@ -114,6 +117,10 @@ class Loop:
         if self._governor is not None:
             fill = self._socket.fill if self._socket else None
             self._pipeline.beamformer.refresh_every = self._governor.update(now, self._timing.load, fill)
+        if now >= self._check_due:
+            self._check_due = now + _TICK_S
+            self._outputs.check()
+            self._recording.check()
         self._chores(now)
 
     def _push(self, block: Block) -> None:
@@ -132,8 +139,8 @@ class Loop:
             self._timing.update(now)
             self.controls.renew()
             self._notifier.feed_watchdog(now)
-            if self._told != self._feed.name:
-                self._told = self._feed.name
+            if self._told != self._feed.shown:
+                self._told = self._feed.shown
                 self._notifier.send(f"STATUS=feed: {self._told}")
         if self.telemetry is not None:
             self.telemetry.publish(now)
@@ -149,11 +156,16 @@ class Loop:
         status = pipeline.beamformer.status()
         for beam in status["beams"]:
             beam["level_db"] = levels_db.get(beam["name"])
-        n_processed = pipeline.n_processed
+        n_processed, recording = pipeline.n_processed, self._recording.path
+        signs: dict[str, float] = dict(refusals(status["counters"], lost))
+        if reason := getattr(self._source, "refusal", None):
+            signs[reason] = getattr(self._source, "refused_at", 0.0)
+        self._feed.judge(n_processed, signs, time.monotonic())
         return {
             "version": __version__,
             "uptime_s": time.monotonic() - self._started_at,
-            "feed": self._feed.name,
+            "feed": self._feed.shown,
+            "refused": self._feed.refused,
             "kind": pipeline.config.signal.kind,
             "sample_rate_hz": pipeline.sample_rate_hz,
             "carrier_hz": pipeline.carrier_hz,
@@ -162,5 +174,6 @@ class Loop:
             "load": self._timing.load,
             "latency_s": self._timing.percentiles_s(),
             **status,
+            "recording": recording and str(recording),
             "addresses": dict(self.addresses),
         }

@@ -4,25 +4,28 @@ import logging
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import closing
-from dataclasses import replace
+from contextlib import closing, suppress
+from pathlib import Path
 from typing import Any
 
 from rtbf.config.daemon import ControlConfig
 from rtbf.config.load import with_stream
 from rtbf.config.model import Config
+from rtbf.daemon.control.commands import Commands
 from rtbf.daemon.control.desk import Controls
 from rtbf.daemon.control.server import ControlSocket
 from rtbf.daemon.gauges import Levels
 from rtbf.daemon.loop import Loop
+from rtbf.daemon.outputs import Outputs, Recording
 from rtbf.daemon.preflight import check_outputs
+from rtbf.daemon.state_file import read_state, state_path
 from rtbf.daemon.telemetry import Telemetry
-from rtbf.errors import ConfigError, RunError
+from rtbf.errors import ConfigError, InputError, RunError
 from rtbf.events import Events
 from rtbf.pipeline.pipeline import Pipeline, missing_keys
 from rtbf.sinks.open import open_sink
 from rtbf.sinks.zmq import ZmqSink
-from rtbf.sources.open import expected_input, open_source
+from rtbf.sources.open import open_source
 from rtbf.sources.zmq import ZmqSource
 from rtbf.stream import Sink, Source
 
@@ -72,8 +75,15 @@ class Service:
         is_socket = table is not None and table.kind == "zmq"
         source = None if is_socket else self._open_source()
         lossless = source.lossless if source else getattr(table, "pattern", None) == "pushpull"
-        sinks: list[Sink] = [levels]
-        pipeline = self._make_pipeline(source, sinks, lossless)
+        outputs, saved = Outputs(self.stop), state_path(config, self._name)
+        sinks, known = outputs.sinks, with_stream(config, source.info, "the source") if source else config
+        pipeline = self._make_pipeline(source, [levels, outputs])
+        if config.control and config.control.restore:
+            _restore(pipeline, saved)
+        recording = Recording(known, self.events, lossless=lossless)
+        self._closers.append(recording.close)
+        if config.record:
+            pipeline.record(recording.open())
         for output in config.sink:
             sinks.append(open_sink(output, pipeline.output_info, self.events, lossless=lossless))
             self._closers.append(sinks[-1].close)
@@ -81,31 +91,24 @@ class Service:
         pipeline.beamformer.compile_kernels()
         source = source or self._open_source()
 
-        loop = Loop(pipeline, source, levels, self.events, self.stop, self._load)
-        sockets = [sink for sink in sinks if isinstance(sink, ZmqSink)]
-        for sink in sockets:
-            sink.keep_waiting = loop.keep_waiting
+        commands = Commands(pipeline, recording, saved, self._load)
+        loop = Loop(pipeline, source, levels, outputs, recording, self.events, self.stop, commands)
+        for sink in sinks:
+            if hasattr(sink, "keep_waiting"):
+                sink.keep_waiting = loop.keep_waiting
         loop.addresses["source"] = _place(source, table)
-        loop.addresses["sinks"] = list(map(_place, sinks[1:], config.sink))
+        loop.addresses["sinks"] = list(map(_place, sinks, config.sink))
         self._open_doors(loop, pipeline)
-        return loop, sockets
+        return loop, [sink for sink in sinks if isinstance(sink, ZmqSink)]
 
     def _open_source(self) -> Source:
         source = open_source(self._config, self.events)
         self._closers.append(source.close)
         return source
 
-    def _make_pipeline(self, source: Source | None, sinks: list[Sink], lossless: bool) -> Pipeline:
+    def _make_pipeline(self, source: Source | None, sinks: list[Sink]) -> Pipeline:
         config, table = self._config, self._config.source
-        known = with_stream(config, source.info, "the source") if source else config
-        recorder = None
-        if config.record:
-            from rtbf.sinks.file import InputRecorder
-
-            info = replace(expected_input(known), n_channels=None)
-            recorder = InputRecorder(config.record, info, self.events, lossless=lossless)
-            self._closers.append(recorder.close)
-        pipeline = Pipeline(config, sinks, self.events, recorder)
+        pipeline = Pipeline(config, sinks, self.events)
         if source is not None and source.info.n_channels:
             pipeline.beamformer.setup.array.check_channels(source.info.n_channels, "the source")
             pipeline.settle(source.info)
@@ -140,7 +143,7 @@ class Service:
         try:
             return ControlSocket(table, self._name, controls, self.events) if table.enabled else None
         except RunError as error:
-            if self._config.control:
+            if table.given(*ControlConfig.model_fields.keys() - {"restore"}):
                 raise
             # Nobody asked for it, so the beams matter more.
             message = f"rtbf ctl cannot reach this daemon: {error}; set control.bind"
@@ -148,12 +151,24 @@ class Service:
             return None
 
 
+def _restore(pipeline: Pipeline, path: Path) -> None:
+    if not path.exists():
+        _LOG.info("nothing to restore: rtbf ctl save has not written %s", path, extra={"event": "restored"})
+        return
+    try:
+        pipeline.restore(read_state(path))
+    except InputError as error:
+        raise ConfigError(f"cannot restore {path}: {error}; remove it to start as configured") from None
+    _LOG.info("restored the beams from %s", path, extra={"event": "restored"})
+
+
 def _call_at_once(functions: list[Callable[[], None]]) -> None:
     """Call each on a thread of its own, so that one that hangs holds up no other. Raise the first error."""
 
     def call(function: Callable[[], None], future: Future[None]) -> None:
         try:
-            function()
+            with suppress(BrokenPipeError):
+                function()
             future.set_result(None)
         except Exception as error:
             future.set_exception(error)

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 from types import FrameType
 
 from rtbf.daemon.control.desk import Controls
+from rtbf.daemon.hangups import hold_hangups
+from rtbf.daemon.refusals import losses, refusals
 from rtbf.daemon.service import Service
 
 _LOG = logging.getLogger("rtbf")
 _POLL_S = 0.05
 _STOP_S = 1.5
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,15 @@ class Supervisor:
 
     def __init__(self, service: Service) -> None:
         self._service = service
-        # A signal handler may take no lock, so it only sets these.
-        self._stop_wanted = self._reload_wanted = False
+        # A signal handler may take no lock, so it only sets this.
+        self._stop_wanted = False
+        self._hangups = hold_hangups()
         self._errors: list[BaseException] = []
         self._reloader = threading.Thread()
 
     def run(self) -> Outcome:
         """Run the service until it ends, a signal ends it or one of its threads dies."""
-        for number in _SIGNALS:
+        for number in _STOP_SIGNALS:
             signal.signal(number, self._on_signal)
         threading.excepthook = self._on_death
         service, worker = (
@@ -60,24 +63,21 @@ class Supervisor:
                 message = "an output or the loop is stuck, so the last samples may be missing"
                 service.events.count("forced_stops", message)
         # Python drops its handlers as it exits, and a second signal would then replace the exit code.
-        for number in _SIGNALS:
+        for number in (*_STOP_SIGNALS, signal.SIGHUP):
             signal.signal(number, signal.SIG_IGN)
         self._summarise()
         return Outcome(service.error or next(iter(self._errors), None), closed=not worker.is_alive())
 
-    def _on_signal(self, number: int, _frame: FrameType | None) -> None:
-        if number == signal.SIGHUP:
-            self._reload_wanted = True
-        else:
-            self._stop_wanted = True
+    def _on_signal(self, _number: int, _frame: FrameType | None) -> None:
+        self._stop_wanted = True
 
     def _on_death(self, death: threading.ExceptHookArgs) -> None:
         self._errors.append(death.exc_value or death.exc_type())
         self._stop_wanted = True
 
     def _reload(self, controls: Controls) -> None:
-        if self._reload_wanted and not self._reloader.is_alive():
-            self._reload_wanted = False
+        if self._hangups.pending and not self._reloader.is_alive():
+            self._hangups.pending = False
             command = {"command": "reload"}
             self._reloader = threading.Thread(target=controls.request, args=(command,), daemon=True)
             self._reloader.start()
@@ -87,10 +87,11 @@ class Supervisor:
             return
         events = self._service.events
         n_processed, lost = self._service.controls.status()["samples"]["processed"], events.lost
-        causes = "".join(f", {n:,} lost ({cause})" for cause, n in lost.items()) or ", none lost"
         samples = {"in": n_processed + sum(lost.values()), "processed": n_processed, "lost": lost}
         details = {"event": "stopped", "samples": samples, "counters": events.counts}
-        _LOG.info("stopped: %s samples processed%s", f"{n_processed:,}", causes, extra=details)
+        level = logging.WARNING if refusals(events.counts, lost) and not n_processed else logging.INFO
+        what = f"{n_processed:,} samples processed, {losses(lost, events.counts)}"
+        _LOG.log(level, "stopped: %s", what, extra=details)
 
 
 @functools.cache

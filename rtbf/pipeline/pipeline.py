@@ -4,14 +4,20 @@ import math
 import secrets
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-from rtbf.config.load import with_stream
+import numpy as np
+
+from rtbf.config.load import parse_table, with_stream
 from rtbf.config.model import Config
 from rtbf.dsp.beamformer import Beamformer
 from rtbf.errors import ConfigError, InputError
 from rtbf.events import Events
+from rtbf.pipeline.commands import EDITS, SWITCHES, Command, by_place, edited, find_beam, parse, switch
+from rtbf.pipeline.journal import FLUSHED, Journal
 from rtbf.pipeline.sequence import Sequencer, Step
+from rtbf.pipeline.state import State, difference, locks_of, restored
 from rtbf.sources.open import with_any_carrier
 from rtbf.stream import Block, Sink, StreamInfo
 from rtbf.types import Samples
@@ -33,9 +39,9 @@ class Pipeline:
         self, config: Config, sinks: Sequence[Sink], events: Events, recorder: Sink | None = None
     ) -> None:
         self.config = config = config.with_a_beam()
-        """As the user gave it, without what only the feed states."""
+        """As the user gave it and as commands have left it, without what only the feed states."""
         self.beamformer = Beamformer(stand_in(config), events)
-        """Replaced at the first block if that supplies a rate or carrier."""
+        """Until a sample has gone in, it is replaced whenever its configuration changes."""
         self.n_processed = 0
         """Input samples that have gone into the beamformer."""
         self.next_index: int | None = None
@@ -44,14 +50,17 @@ class Pipeline:
         self.carrier_hz = config.signal.carrier_hz
         self.keep_going: Callable[[], bool] | None = None
         """Called now and then within a long block. If it returns False, the rest is counted as lost."""
-        self._sinks, self._events, self._recorder = sinks, events, recorder
+        self.heeds_commands = True
+        """Whether the commands in recorded input are carried out."""
+        self._configured, self._sinks, self._events = config, sinks, events
+        self._journal = None if recorder is None else Journal(recorder)
         self._sequencer = Sequencer(events)
         self._stated: StreamInfo | None = None
         self._downconverter: Downconverter | None = None
         self._fits: object = None
         self._stream: str | None = None
         self._clock: tuple[int, int] | None = None
-        self._run_is_open = False
+        self._run_is_open = self._has_flushed = False
         self._refresh_every = 1
         """As it was for the last block, and so as recorded."""
 
@@ -77,6 +86,9 @@ class Pipeline:
         without a rate or carrier that it can work with.
         """
         if not len(block.samples):
+            if block.commands:
+                self._take(self._sequencer.pause())
+                self._repeat(block)
             return
         if misfit := self._misfit(block):
             self.reject(block, *misfit)
@@ -101,6 +113,8 @@ class Pipeline:
         """Write the beams of every sample that is still inside."""
         self._take(self._sequencer.finish())
         self.beamformer.refresh_every = self._refresh_every
+        if self._journal is not None:
+            self._journal.flush()
         self._flush()
 
     def settle(self, stated: StreamInfo) -> None:
@@ -118,17 +132,89 @@ class Pipeline:
 
             self._downconverter = Downconverter(config.downconvert, config.signal.sample_rate_hz)
         if config != self.beamformer.config:
-            frozen, self.beamformer = self.beamformer.frozen, Beamformer(config, self._events)
-            self.beamformer.frozen = frozen
+            self._start_anew(config)
         self._stated = stated
         self.sample_rate_hz, self.carrier_hz = config.signal.sample_rate_hz, config.signal.carrier_hz
 
-    def reconfigure(self, config: Config, steered: str | None = None) -> None:
-        """Take on other beams, memory or calibration at `next_index`; or raise and change nothing."""
-        config = config.with_a_beam()
-        known = stand_in(config) if self._stated is None else with_stream(config, self._stated, "the feed")
-        self.beamformer.reconfigure(known, steered)
+    def completed(self, config: Config) -> Config:
+        """Return `config` with what the feed has stated, or else its `stand_in`. Any thread may call this."""
+        return stand_in(config) if self._stated is None else with_stream(config, self._stated, "the feed")
+
+    def carry_out(self, command: Command) -> None:
+        """Make a change at `next_index`, and record it; or raise `InputError` and change nothing."""
+        if command.command in SWITCHES:
+            switch(self.beamformer, command := by_place(command, self.beamformer))
+        else:
+            turned = command.azimuth_deg is not None
+            steered = self.config.beam[find_beam(self.config, command.beam)].name if turned else None
+            self._reconfigure(edited(self.config, command), steered)
+            if command.command == "reload":
+                self._configured = self.config
+        if self._journal is not None:
+            state = difference(self._configured, self.config)
+            self._journal.note(command, state, flushed=self._has_flushed)
+
+    def state(self) -> State:
+        """Return the steering, the beams and the locks, as far as they are not the configuration's."""
+        locks = locks_of(self.beamformer)
+        return difference(self._configured, self.config).model_copy(update={"locks": locks})
+
+    def restore(self, state: State) -> None:
+        """Take on an earlier run's `state`, before any input. Raises `InputError` if it does not fit."""
+
+        def skip(reason: str) -> None:
+            self._events.count("refused_commands", f"not restored: {reason}", subject=reason)
+
+        self._reconfigure(restored(self.config, state, skip))
+        self.beamformer.frozen = state.frozen
+        for lock in state.locks:
+            try:
+                switch(self.beamformer, Command(command="lock", **lock.model_dump()))
+            except ConfigError as error:
+                skip(f'the lock of beam "{lock.beam}": {error}')
+
+    def record(self, recorder: Sink | None) -> None:
+        """Give the input from here on to another recorder, or to none."""
+        if self._journal is not None:
+            self._journal.flush()
+        self._journal = None if recorder is None else Journal(recorder)
+
+    def _reconfigure(self, config: Config, steered: str | None = None) -> None:
+        self.beamformer.reconfigure(known := self.completed(config), steered)
         self.config, self._fits = config, None
+        if not self.n_processed:
+            # So the first samples do not depend on the way to these beams, which no recording holds.
+            self._start_anew(known)
+
+    def _start_anew(self, config: Config) -> None:
+        old, self.beamformer = self.beamformer, Beamformer(config, self._events)
+        self.beamformer.frozen = old.frozen
+        active = {beam.name for beam in config.beam if beam.target == "active"}
+        for lock in locks_of(old):
+            if lock.beam in active:
+                self.beamformer.lock(lock.beam, lock.timeout_s, (lock.azimuth_deg, lock.elevation_deg))
+
+    def _repeat(self, block: Block) -> None:
+        """Do what the daemon did before it took this recorded block."""
+        if not self.heeds_commands:
+            return
+        if block.state is not None and not self.n_processed:
+            self._try("beams", block, lambda: self.restore(parse_table(State, block.state or {})))
+            return
+        for document in block.commands:
+            self._try("command", block, partial(self._repeat_command, dict(document)))
+
+    def _repeat_command(self, document: dict[str, Any]) -> None:
+        if document.pop(FLUSHED, False):
+            self._flush()
+        self.carry_out(parse(document, {**EDITS, **SWITCHES}))
+
+    def _try(self, what: str, block: Block, change: Callable[[], None]) -> None:
+        try:
+            change()
+        except InputError as error:
+            message = f"skipped the recording's {what} at sample {block.index}: {error}"
+            self._events.count("refused_commands", message)
 
     def _misfit(self, block: Block) -> tuple[str, str] | None:
         """Return the cause and the message if `block` is of no use."""
@@ -152,6 +238,8 @@ class Pipeline:
 
     def _take(self, steps: Iterable[Step]) -> None:
         for block, join in steps:
+            if block.commands or block.state:
+                self._repeat(block)
             self._refresh_every = block.refresh_every or self.beamformer.refresh_every
             self.beamformer.refresh_every = self._refresh_every
             if join != "follows":
@@ -168,15 +256,6 @@ class Pipeline:
             self.sample_rate_hz = self.sample_rate_hz or block.sample_rate_hz
             if block.time_ns is not None:
                 self._clock = block.index, block.time_ns
-            if self._recorder is not None:
-                known = replace(
-                    block,
-                    sample_rate_hz=self.sample_rate_hz,
-                    carrier_hz=self.carrier_hz,
-                    stream=self._stream,
-                    refresh_every=self._refresh_every,
-                )
-                self._recorder.write(known, ())
             if self.keep_going is None or len(block.samples) <= _PIECE_SAMPLES:
                 self._process(block)
             else:
@@ -193,8 +272,26 @@ class Pipeline:
             self._process(block.later(start, block.samples[start : start + step]))
 
     def _process(self, block: Block) -> None:
+        if self._journal is not None:
+            self._record(block, self._journal)
         self.n_processed += len(block.samples)
-        self._beamform(self._downconverter.process(block) if self._downconverter else block)
+        self._has_flushed = False
+        for beams in self._beams_of(self._downconverter.process(block) if self._downconverter else block):
+            self._write(beams)
+
+    def _record(self, block: Block, journal: Journal) -> None:
+        known = replace(
+            block,
+            sample_rate_hz=self.sample_rate_hz,
+            carrier_hz=self.carrier_hz,
+            stream=self._stream,
+            refresh_every=self._refresh_every,
+        )
+        if journal.has_begun:
+            journal.write(known)
+        else:
+            frozen = self.beamformer.frozen and not self.n_processed
+            journal.begin(known, self.state().model_copy(update={"frozen": frozen}))
 
     def _retune(self, carrier_hz: float) -> None:
         if self.config.signal.kind == "audio":
@@ -207,19 +304,22 @@ class Pipeline:
             )
         self.carrier_hz = carrier_hz
 
-    def _beamform(self, block: Block) -> None:
-        if len(block.samples):
-            if not self._run_is_open:
-                self._run_is_open, self.next_index = True, block.index
-            self._write(self.beamformer.process(block.samples, block.adapt))
+    def _beams_of(self, block: Block) -> list[Samples]:
+        if not len(block.samples):
+            return []
+        if not self._run_is_open:
+            self._run_is_open, self.next_index = True, block.index
+        return [self.beamformer.process(block.samples, block.adapt)]
 
     def _flush(self) -> None:
         """End a run of consecutive samples, so that no frame spans a gap."""
+        # One write, since a sink that waits lets commands in, and none may come in mid-flush.
+        tails = []
         if self._downconverter is not None and self.n_processed:
-            self._beamform(self._downconverter.flush())
+            tails += self._beams_of(self._downconverter.flush())
         if self._run_is_open:
-            self._run_is_open = False
-            self._write(self.beamformer.flush())
+            self._run_is_open, self._has_flushed = False, True
+            self._write(np.concatenate([*tails, self.beamformer.flush()]))
 
     def _write(self, beams: Samples) -> None:
         if not len(beams) or self.next_index is None:

@@ -163,9 +163,11 @@ def test_a_signal_does_not_wait_for_the_compiler(rig):
     assert daemon.stop() == 0
 
 
-@pytest.mark.parametrize("worker", ["pipeline.Pipeline.reconfigure", "control_socket.ControlSocket._answer"])
+@pytest.mark.parametrize(
+    "worker", ["pipeline.pipeline.Pipeline.carry_out", "daemon.control.server.ControlSocket._answer"]
+)
 def test_a_worker_that_dies_ends_the_process(rig, worker):
-    die = f"import rtbf.daemon.service; rtbf.daemon.{worker} = lambda *_: 1 / 0"
+    die = f"import rtbf.daemon.service; rtbf.{worker} = lambda *_: 1 / 0"
     config = rig.write_config(IQ | {"sink": [{"kind": "file", "path": "b.npy"}]})
     feed, daemon, socket = rig.feed(), rig.spawn(config, prelude=die), rig.socket(zmq.REQ)
     daemon.logged("ready")

@@ -11,7 +11,7 @@ import zmq
 from rtbf.config.base import suggestion
 from rtbf.config.load import parse_table
 from rtbf.config.sockets import SocketConfig
-from rtbf.daemon.control.discovery import running_daemons
+from rtbf.daemon.control.discovery import has_local_sockets, running_daemons
 from rtbf.errors import RunError
 from rtbf.events import Events
 from rtbf.transport.endpoint import HANDSHAKE_FAILED, Endpoint
@@ -58,13 +58,22 @@ class Client:
     ) -> None:
         if not 0 < timeout_s <= 1e6:
             raise ValueError(f"timeout_s must be above 0 and at most 1e6, got {timeout_s}")
+        if not (has_local_sockets() or (daemon or "").startswith("tcp://")):
+            raise ControlError(
+                "finding a local daemon needs Linux or macOS; from Windows, give the tcp:// address "
+                "that is the daemon's control.bind"
+            )
         self.address = daemon if daemon and "://" in daemon else _find(daemon)
         table = {"connect": self.address, "key_file": key_file and Path(key_file), "server_key": server_key}
         self._table, self._timeout_s = parse_table(SocketConfig, table), timeout_s
 
     def status(self) -> dict[str, Any]:
-        """Return the state of the feed, the beams and the channels, and every counter."""
+        """Return the state of the feed, the beams, the sources and the channels, and every counter."""
         return dict(self._request("status")["status"])
+
+    def sources(self) -> list[dict[str, Any]]:
+        """Return what is out there now: each with id, azimuth_deg, elevation_deg, level_db, active, beam."""
+        return list(self.status()["sources"])
 
     def steer(
         self,
@@ -73,17 +82,40 @@ class Client:
         range_m: float | None = None,
         *,
         beam: str | None = None,
+        target: str | None = None,
     ) -> int:
-        """Point a beam elsewhere. What is left out stays as it is; `beam` is needed if there are several."""
-        return self._change(
-            "steer", azimuth_deg=azimuth_deg, elevation_deg=elevation_deg, range_m=range_m, beam=beam
-        )
+        """Point a beam elsewhere. What is left out stays as it is; `beam` is needed if there are several.
 
-    def add_beam(self, name: str, azimuth_deg: float, **settings: Any) -> int:
-        """Add a beam. `settings` are the other keys of a [[beam]] table."""
+        A `target` such as "active", in place of a direction, lets the beam find its source itself.
+        """
+        direction = {"azimuth_deg": azimuth_deg, "elevation_deg": elevation_deg, "range_m": range_m}
+        return self._change("steer", beam=beam, target=target, **direction)
+
+    def lock(
+        self,
+        beam: str | None = None,
+        timeout_s: float | None = None,
+        *,
+        source: int | None = None,
+        azimuth_deg: float | None = None,
+    ) -> int:
+        """Hold an active beam until `unlock`, or for `timeout_s` of input, by default 30.
+
+        It holds whoever spoke in the last second, or the `source` of that id, or what is at `azimuth_deg`.
+        `beam` is needed if several are active.
+        """
+        return self._change("lock", beam=beam, timeout_s=timeout_s, source=source, azimuth_deg=azimuth_deg)
+
+    def unlock(self, beam: str | None = None) -> int:
+        return self._change("unlock", beam=beam)
+
+    def add_beam(self, name: str, azimuth_deg: float | None = None, **settings: Any) -> int:
+        """Add a beam, by default an active one. `settings` are the other keys of a [[beam]] table."""
+        if azimuth_deg is not None:
+            settings["azimuth_deg"] = azimuth_deg
         if settings.get("covariance_file"):
             settings["covariance_file"] = _absolute(settings["covariance_file"])
-        return self._change("add", settings={"name": name, "azimuth_deg": azimuth_deg, **settings})
+        return self._change("add", settings={"name": name, **settings})
 
     def remove_beam(self, name: str) -> int:
         return self._change("remove", beam=name)
@@ -106,6 +138,18 @@ class Client:
     def reload(self) -> int:
         """Read the configuration file again."""
         return self._change("reload")
+
+    def save(self) -> Path:
+        """Store the steering, the beams and the locks for `control.restore`, and return the daemon's file."""
+        return Path(self._request("save")["path"])
+
+    def record(self, path: str | os.PathLike[str] | None = None) -> int:
+        """Start to record the input, by default as [record] says. It is the daemon that writes the file."""
+        return self._change("record", path=None if path is None else _absolute(path))
+
+    def stop_recording(self) -> int:
+        """Returns once the recording is closed."""
+        return self._change("stop_recording")
 
     def weights(self) -> "dict[str, ComplexArray]":
         """Return each beam's weights, (n_bins, n_sensors), as last applied: a beam is w^H y."""

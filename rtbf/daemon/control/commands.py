@@ -1,154 +1,126 @@
-"""The commands of the control socket: what each looks like and what it does."""
+"""What each command of the control socket does. All that may be slow is done on the caller's thread."""
 
-import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from rtbf.config.base import ConfigPath, Table, suggestion
-from rtbf.config.load import parse_table
 from rtbf.config.model import Config
+from rtbf.daemon.outputs import Recording
+from rtbf.daemon.state_file import write_state
 from rtbf.dsp.beamformer import Beamformer
 from rtbf.dsp.setup import make_setup
 from rtbf.errors import ConfigError
-from rtbf.pipeline.pipeline import Pipeline, stand_in
+from rtbf.pipeline.commands import (
+    EDITS,
+    LIVE_TABLES,
+    SWITCHES,
+    VERSION,
+    Command,
+    Grammar,
+    edited,
+    find_beam,
+    live_tables,
+)
+from rtbf.pipeline.pipeline import Pipeline
 
-VERSION = 1
-Action: TypeAlias = Callable[[Pipeline], dict[str, Any]]
-"""The quick part of a command, which the loop does between frames. Returns additions to the reply."""
+Reply: TypeAlias = dict[str, Any]
+InLoop: TypeAlias = Callable[[Callable[[], Reply | None]], Reply]
+"""Has the loop do something quick between frames, and returns its result with the "index" of that moment."""
 
-_LOG = logging.getLogger("rtbf")
-_ARGUMENTS = {
+GRAMMAR: Grammar = {
     "status": (),
-    "steer": ("beam", "azimuth_deg", "elevation_deg", "range_m"),
-    "add": ("settings",),
-    "remove": ("beam",),
-    "freeze": (),
-    "resume": (),
-    "reset": (),
     "weights": ("beam",),
-    "calibrate": ("path",),
+    **EDITS,
+    **SWITCHES,
     "reload": (),
+    "save": (),
+    "record": ("path",),
+    "stop_recording": (),
 }
-_REQUIRED = {"add": "settings", "remove": "beam", "calibrate": "path"}
-_LIVE_TABLES = ("array", "covariance", "beam")
 
 
-class Command(Table):
-    v: int = VERSION
-    command: str
-    beam: str | None = None
-    azimuth_deg: float | None = None
-    elevation_deg: float | None = None
-    range_m: float | None = None
-    settings: dict[str, Any] | None = None
-    path: ConfigPath | None = None
-
-
-def refusal(error: str) -> dict[str, Any]:
+def refusal(error: str) -> Reply:
     return {"v": VERSION, "ok": False, "error": error}
 
 
-def parse(document: dict[str, Any]) -> Command:
-    try:
-        command = parse_table(Command, document)
-    except RecursionError:
-        raise ConfigError("the command is nested too deeply") from None
-    name = command.command
-    if command.v != VERSION:
-        raise ConfigError(f"v = {command.v}: this daemon speaks version {VERSION}")
-    if name not in _ARGUMENTS:
-        raise ConfigError(f"command = {name[:80]!r}: is unknown; {suggestion(name[:80], _ARGUMENTS)}")
-    for key in command.given(*Command.model_fields.keys() - {"v", "command", *_ARGUMENTS[name]}):
-        raise ConfigError(f"{key}: does not apply to {name}")
-    if name in _REQUIRED and not command.given(_REQUIRED[name]):
-        raise ConfigError(f"{_REQUIRED[name]}: is required for {name}")
-    return command
+class Commands:
+    """One thread at a time may use it, and not the loop's."""
 
+    def __init__(
+        self, pipeline: Pipeline, recording: Recording, state_path: Path, load: Callable[[], Config] | None
+    ) -> None:
+        """`load` reads the configuration anew."""
+        self._pipeline, self._recording, self._state_path, self._load = pipeline, recording, state_path, load
 
-def prepare(command: Command, config: Config, load: Callable[[], Config] | None) -> Action:
-    """Do all of a command that needs no beamformer, such as reading files, and return the rest."""
-    if command.command == "weights":
-        columns = range(len(config.beam)) if command.beam is None else [_find(config, command.beam)]
-        return lambda pipeline: _weights(pipeline.beamformer, list(columns))
-    if command.command in ("freeze", "resume", "reset"):
-        return lambda pipeline: _set_adaptation(pipeline.beamformer, command.command)
-    changed = _reloaded(config, load) if command.command == "reload" else _edited(config, command)
-    # A file that is slow to read, or wrong, shows here and not in the loop.
-    make_setup(stand_in(changed))
-    # A general solver takes seconds to import and to refuse constraints, which the loop cannot spare.
-    if slow := [beam for beam in changed.beam if beam.backend != "native" and beam not in config.beam]:
-        Beamformer(stand_in(changed.model_copy(update={"beam": slow})))
+    def carry_out(self, command: Command, in_loop: InLoop) -> Reply:
+        match command.command:
+            case "weights":
+                return self._weights(command.beam, in_loop)
+            case "save":
+                return self._save(in_loop)
+            case "record":
+                return self._record(command.path, in_loop)
+            case "stop_recording":
+                return self._stop_recording(in_loop)
+            case "reload":
+                command = command.model_copy(update={"settings": live_tables(self._reloaded())})
+        if command.command in EDITS:
+            self._rehearse(edited(self._pipeline.config, command))
+        return in_loop(lambda: self._pipeline.carry_out(command))
 
-    def reconfigure(pipeline: Pipeline) -> dict[str, Any]:
-        turned = command.azimuth_deg is not None
-        pipeline.reconfigure(changed, config.beam[_find(config, command.beam)].name if turned else None)
-        return {}
+    def _rehearse(self, config: Config) -> None:
+        before, known = self._pipeline.config, self._pipeline.completed(config)
+        # A file that is slow to read, or wrong, shows here and not in the loop.
+        make_setup(known)
+        # A general solver takes seconds to import and to refuse constraints, which the loop cannot spare.
+        kept = before.beam if config.array == before.array else []
+        if slow := [beam for beam in known.beam if beam.backend != "native" and beam not in kept]:
+            Beamformer(known.model_copy(update={"beam": slow}))
 
-    return reconfigure
+    def _weights(self, beam: str | None, in_loop: InLoop) -> Reply:
+        def take() -> Reply:
+            beamformer = self._pipeline.beamformer
+            return {"beams": beamformer.names, "weights": beamformer.weights}
 
+        first = None if beam is None else find_beam(self._pipeline.config, beam)
+        reply, chosen = in_loop(take), slice(first, None if first is None else first + 1)
+        weights = reply["weights"][chosen]
+        pairs = np.stack([weights.real, weights.imag], -1).tolist()
+        return reply | {"beams": reply["beams"][chosen], "weights": pairs}
 
-def log(command: Command, index: int) -> None:
-    if command.command != "weights":
-        given = command.model_dump(mode="json", exclude={"v", "command"}, exclude_none=True)
-        what = f"{command.command} {given}" if given else command.command
-        _LOG.info("%s at sample %d", what, index, extra={"event": "command"})
+    def _save(self, in_loop: InLoop) -> Reply:
+        reply = in_loop(lambda: {"state": self._pipeline.state()})
+        write_state(self._state_path, reply.pop("state"))
+        return reply | {"path": str(self._state_path)}
 
+    def _record(self, path: Path | None, in_loop: InLoop) -> Reply:
+        if self._recording.path is not None:
+            raise ConfigError(f"already recording to {self._recording.path}; stop that first")
+        if self._recording.is_open:
+            self._stop_recording(in_loop)
+        recorder = self._recording.open(path)
+        try:
+            reply = in_loop(lambda: self._pipeline.record(recorder))
+        except TimeoutError:
+            self._recording.close()
+            raise
+        return reply | {"path": str(self._recording.path)}
 
-def _weights(beamformer: Beamformer, columns: list[int]) -> dict[str, Any]:
-    weights = beamformer.weights[columns]
-    return {
-        "beams": [beamformer.names[i] for i in columns],
-        "weights": np.stack([weights.real, weights.imag], -1),
-    }
+    def _stop_recording(self, in_loop: InLoop) -> Reply:
+        if not self._recording.is_open:
+            raise ConfigError("nothing is being recorded")
+        reply = in_loop(lambda: self._pipeline.record(None))
+        self._recording.close()
+        return reply
 
-
-def _set_adaptation(beamformer: Beamformer, name: str) -> dict[str, Any]:
-    if name == "reset":
-        beamformer.reset()
-    else:
-        beamformer.frozen = name == "freeze"
-    return {}
-
-
-def _find(config: Config, name: str | None) -> int:
-    names = [beam.name for beam in config.beam]
-    if name is None and len(names) > 1:
-        raise ConfigError(f"beam: is required when there are several; choose from {', '.join(names)}")
-    if name is not None and name not in names:
-        raise ConfigError(f"beam = {name[:80]!r}: there is no such beam; {suggestion(name[:80], names)}")
-    return 0 if name is None else names.index(name)
-
-
-def _edited(config: Config, command: Command) -> Config:
-    document = {name: table for name, table in config.to_dict().items() if name in ("signal", *_LIVE_TABLES)}
-    beams = document["beam"]
-    if command.command == "steer":
-        direction = command.model_dump(include={"azimuth_deg", "elevation_deg", "range_m"}, exclude_none=True)
-        if not direction:
-            raise ConfigError("steer needs azimuth_deg, elevation_deg or range_m")
-        beams[_find(config, command.beam)] |= direction | (
-            {"target": "direction"} if "azimuth_deg" in direction else {}
-        )
-    elif command.command == "add":
-        beams.append(command.settings)
-    elif command.command == "remove":
-        del beams[_find(config, command.beam)]
-        if not beams:
-            raise ConfigError(f"beam = {command.beam!r}: the last beam cannot be removed")
-    else:
-        document["array"]["calibration"] = command.path
-    edited = parse_table(Config, document)
-    return config.model_copy(update={name: getattr(edited, name) for name in _LIVE_TABLES})
-
-
-def _reloaded(config: Config, load: Callable[[], Config] | None) -> Config:
-    if load is None:
-        raise ConfigError("this daemon has no configuration file to reload")
-    loaded = load()
-    before, after = config.model_dump(), loaded.model_dump()
-    for name in before:
-        if name not in _LIVE_TABLES and before[name] != after[name]:
-            raise ConfigError(f"[{name}] cannot change without a restart")
-    return loaded
+    def _reloaded(self) -> Config:
+        if self._load is None:
+            raise ConfigError("this daemon has no configuration file to reload")
+        loaded = self._load()
+        before, after = self._pipeline.config.model_dump(), loaded.model_dump()
+        for name in before:
+            if name not in LIVE_TABLES and before[name] != after[name]:
+                raise ConfigError(f"[{name}] cannot change without a restart")
+        return loaded

@@ -11,17 +11,18 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from rtbf.config.model import Config
-from rtbf.daemon.control import commands
+from rtbf.daemon.control.commands import GRAMMAR, Commands, Reply, refusal
 from rtbf.dsp.setup import Setup
 from rtbf.errors import InputError, RunError
 from rtbf.events import Events
+from rtbf.pipeline.commands import VERSION, parse
 from rtbf.pipeline.pipeline import Pipeline
 from rtbf.types import ComplexArray, RealArray
 
-View: TypeAlias = tuple[Setup, ComplexArray, RealArray]
+View: TypeAlias = tuple[Setup, ComplexArray, RealArray | None]
 _Result = TypeVar("_Result")
 
+_LOG = logging.getLogger("rtbf")
 _PATIENCE_S = 3.0
 _STATUS_PATIENCE_S = 0.5
 _VIEW_LIFE_S = 0.1
@@ -35,10 +36,10 @@ class Controls:
         pipeline: Pipeline,
         events: Events,
         measure: Callable[[], dict[str, Any]],
-        load: Callable[[], Config] | None = None,
+        commands: Commands,
     ) -> None:
-        """`measure` makes a status and is called by the loop only. `load` reads the configuration anew."""
-        self._pipeline, self._events, self._measure, self._load = pipeline, events, measure, load
+        """`measure` makes a status and is called by the loop only."""
+        self._pipeline, self._events, self._measure, self._commands = pipeline, events, measure, commands
         # Each caller waits for its job, and holds one of the locks meanwhile, so the queue is bounded.
         self._jobs: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._request_lock, self._view_lock = threading.Lock(), threading.Lock()
@@ -53,8 +54,9 @@ class Controls:
         version         rtbf's
         uptime_s
         loop_age_s      since the loop last turned, as of this call; it turns while it waits, too
-        feed            "waiting" for the first block, "flowing", "stalled", "ended", or
-                        "blocked" by a PUSH sink whose reader is absent or slow
+        feed            "waiting" for the first block, "flowing", "stalled", "ended", "blocked" by a sink
+                        whose reader is absent or slow, or "refused" while all that comes is of no use
+        refused         why, while it is: counters, causes of loss, and the source's own words
         kind            "iq" or "audio"
         sample_rate_hz  of the input; None if not known, like carrier_hz
         carrier_hz
@@ -64,8 +66,10 @@ class Controls:
         latency_s       {"p50", "p99"} from a block's arrival to its output; None before any
         frozen
         refresh_every   above 1 while load is being shed
-        beams           each a `BeamReport` with "level_db", its mean power; None while silent
-        channels        as in `Beamformer.status`
+        beams           as in `Beamformer.status`, each with "level_db", its mean power; None while silent
+        sources, channels, echo
+                        as in `Beamformer.status`
+        recording       the path that the input goes to, or None
         counters        {name: n} for each that has moved
         faults          the names among them that are not routine
         addresses       {"source", "sinks", "control", "telemetry", "monitor"}, where there is one
@@ -80,25 +84,30 @@ class Controls:
         """
         try:
             with self._request_lock:
-                return {"v": commands.VERSION, "ok": True} | self._carry_out(command)
+                return {"v": VERSION, "ok": True} | self._carry_out(command)
         except (InputError, RunError, TimeoutError) as error:
             self._events.count("refused_commands", f"refused a command: {error}")
-            return commands.refusal(str(error))
+            return refusal(str(error))
+        except MemoryError:
+            self._events.count("refused_commands", "refused a command: there is too little memory for it")
+            return refusal("there is too little memory for this")
         except Exception as error:
             # This thread changes nothing itself, so the beams are sound and may carry on.
-            logging.getLogger("rtbf").exception("failed on a command")
+            _LOG.exception("failed on a command")
             self._events.count("refused_commands")
-            return commands.refusal(f"the daemon failed on this command: {error!r}")
+            return refusal(f"the daemon failed on this command: {error!r}")
 
     def view(self, azimuth_deg: RealArray) -> View:
         """Return the setup, the weights and the spatial spectrum as they were between two frames.
 
-        Callers share one view for 0.1 s, however many they are. Raises `TimeoutError` if the loop is stuck.
+        There is no spectrum without a geometry. Callers share one view for 0.1 s, however many they are.
+        Raises `TimeoutError` if the loop is stuck.
         """
 
         def take() -> View:
             beamformer = self._pipeline.beamformer
-            return beamformer.setup, beamformer.weights, beamformer.spectrum(azimuth_deg)
+            spectrum = beamformer.spectrum(azimuth_deg) if beamformer.config.array.is_located else None
+            return beamformer.setup, beamformer.weights, spectrum
 
         with self._view_lock:
             last = self._view
@@ -118,7 +127,7 @@ class Controls:
             if future.set_running_or_notify_cancel():
                 try:
                     future.set_result(job())
-                except (InputError, RunError) as error:
+                except (InputError, RunError, MemoryError) as error:
                     future.set_exception(error)
                 except BaseException:
                     future.set_exception(RunError("the daemon failed on this command, and is stopping"))
@@ -139,25 +148,26 @@ class Controls:
         return self.status()
 
     def _carry_out(self, document: dict[str, Any]) -> dict[str, Any]:
-        command = commands.parse(document)
+        command = parse(document, GRAMMAR)
         if command.command == "status":
             try:
                 return {"status": self._in_loop(self.renew, _STATUS_PATIENCE_S)}
             except TimeoutError:
                 return {"status": self.status()}
-        action = commands.prepare(command, self._pipeline.config, self._load)
+        reply = self._commands.carry_out(command, self._between_frames)
+        self._view = None
+        if command.command != "weights":
+            what = f"{command.command} {command.arguments}" if command.arguments else command.command
+            _LOG.info("%s at sample %d", what, reply["index"], extra={"event": "command"})
+        return reply
 
-        def job() -> dict[str, Any]:
-            result = action(self._pipeline)
+    def _between_frames(self, action: Callable[[], Reply | None]) -> Reply:
+        def job() -> Reply:
+            result = action() or {}
             self.renew()
             return {"index": self._pipeline.next_index or 0} | result
 
-        reply = self._in_loop(job, _PATIENCE_S)
-        self._view = None
-        if "weights" in reply:
-            reply["weights"] = reply["weights"].tolist()
-        commands.log(command, reply["index"])
-        return reply
+        return self._in_loop(job, _PATIENCE_S)
 
     def _in_loop(self, job: Callable[[], _Result], patience_s: float) -> _Result:
         future: Future[_Result] = Future()

@@ -1,11 +1,11 @@
 """Where a control socket is when nobody says: a file named after the daemon, in a private folder."""
 
 import contextlib
-import fcntl
 import itertools
 import os
 import re
 import stat
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,9 +19,20 @@ _SUFFIX = ".sock"
 _SHORTEST_NAME, _LONGEST_NAME = 8, 32
 
 
+def has_local_sockets() -> bool:
+    """False on Windows, where a daemon can only be reached by a tcp address."""
+    try:
+        import fcntl  # noqa: F401
+    except ImportError:
+        return False
+    return sys.platform != "win32"
+
+
 @contextlib.contextmanager
 def claim_address(name: str) -> Iterator[str]:
     """Yield a free address for the daemon `name`, which no other daemon can take until the body ends."""
+    import fcntl
+
     folder = _folder()
     if folder is None:
         tried = " or ".join(map(str, _candidates()))
@@ -45,6 +56,8 @@ def claim_address(name: str) -> Iterator[str]:
 
 def running_daemons() -> dict[str, str]:
     """Return the address of each of this user's daemons by name, and of the system's if it is in reach."""
+    if not has_local_sockets():
+        return {}
     folders = [folder for folder in [_folder()] if folder and _is_private(folder)]
     paths = (path for folder in [_SERVICE_FOLDER, *folders] for path in _sockets(folder))
     return {path.stem: f"ipc://{path}" for path in paths if is_listening(path)}

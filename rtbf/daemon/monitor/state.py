@@ -43,7 +43,8 @@ class PageState:
 
     def _measure(self) -> dict[str, Any]:
         try:
-            plot = self._plot(*self._daemon.view(AZIMUTH_DEG))
+            setup, weights, spectrum = self._daemon.view(AZIMUTH_DEG)
+            plot = None if spectrum is None else self._plot(setup, weights, spectrum)
         except TimeoutError:
             plot = None
         status = self._daemon.status()
