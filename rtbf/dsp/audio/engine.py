@@ -9,6 +9,7 @@ import numpy as np
 from rtbf.dsp.audio.beam import Beam
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance
+from rtbf.dsp.audio.predict.cleaner import Cleaner
 from rtbf.dsp.audio.stft import Analysis
 from rtbf.dsp.beam import BeamReport, carried_aim
 from rtbf.dsp.cast import Cast
@@ -30,6 +31,7 @@ class AudioEngine:
     def __init__(self, setup: Setup, events: Events, run: Run, roster: Roster, cast: Cast) -> None:
         self._roster, self._cast = roster, cast
         self.refresh_every = 1
+        self.cleaner: Cleaner | None = None
         self._run = run
         n_sensors = setup.array.n_sensors
         self._run_beams = run if setup.n_bins * n_sensors**3 >= _LEAST_WORK_A_BEAM else run_in_turn
@@ -53,6 +55,8 @@ class AudioEngine:
         context.analysis.push(hop)
         self._n_spoilt = context.setup.frame_samples if n_usable < len(hop) else self._n_spoilt - len(hop)
         learn = learn and self._n_spoilt <= 0
+        if self.cleaner:
+            self.cleaner.clean(context.analysis, learn)
         refresh = learn and self._n_hops % self.refresh_every == 0
         self._n_hops += 1
         if learn:
