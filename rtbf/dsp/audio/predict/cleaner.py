@@ -24,7 +24,7 @@ class Cleaner:
     @property
     def hears_only_echo(self) -> bool:
         """Whether what is left of the latest frame is mostly what could not be cancelled of the echo."""
-        return bool(self.echo and self.echo.is_alone)
+        return bool(self.echo and self.echo.remains.only_echo)
 
     def play(self, hop: Samples) -> bool:
         """Take in a hop of the playback channels, and return whether it is fit to learn from."""

@@ -39,7 +39,9 @@ def _ramp(value: Lanes, ends: tuple[float, float]) -> Lanes:
 
 
 @kernel
-def _subtract(heard: Tiled, predicted: Tiled, spare_held: bool, rates: tuple[float, ...], means: Tiled) -> None:
+def _subtract(
+    heard: Tiled, predicted: Tiled, spare_held: bool, rates: tuple[float, ...], means: Tiled
+) -> None:
     """All microphones get the same share of the prediction, so that directions stay as they are."""
     quick, medium, slow = rates
     for t in range(len(heard)):

@@ -76,12 +76,7 @@ class Predictor:
         self._history[...] = self._n_sound = 0
 
     def forget(self) -> None:
-        self._filters[...] = 0
-        self.doubt()
-
-    def doubt(self) -> None:
-        """Keep the filters, but let the frames to come outweigh all that went before."""
-        self._factors[...] = 0
+        self._filters[...] = self._factors[...] = 0
         self._factors["real"][:, self._diagonal] = self._tuning.prior
 
     def keep_only(self, outputs: BoolArray) -> None:
