@@ -151,5 +151,5 @@ def test_a_preset_knows_its_playback_and_both_are_off_unless_asked_for():
     assert rtbf.Beamformer.from_config(PRESET | {"echo": {}}).setup.array.playback == (5,)
     plain = rtbf.Beamformer.from_config(PRESET)
     assert plain.status()["echo"] is None
-    with pytest.raises(rtbf.ConfigError, match="dereverberation.enabled cannot change"):
+    with pytest.raises(rtbf.ConfigError, match=r"dereverberation\.enabled cannot change"):
         plain.reconfigure(PRESET | {"dereverberation": {"enabled": True}})
