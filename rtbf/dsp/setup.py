@@ -29,6 +29,8 @@ class Setup:
     """Always known for audio."""
     carrier_hz: float
     """The frequency at which an IQ array is steered; 0 for audio."""
+    band_hz: float
+    """Over how wide a band an IQ array's steering changes: 0 unless the rate and the carrier are known."""
     frame_samples: int
     hop_samples: int
     """Equal to `frame_samples` for IQ, and at most half of it for audio."""
@@ -48,10 +50,16 @@ class Setup:
         return self.subbands if self.kind == "iq" else self.frame_samples // 2 + 1
 
     @property
+    def bin_frequencies_hz(self) -> RealArray:
+        """The frequency at which each IQ subband is steered, in the order of an FFT."""
+        return np.asarray(self.carrier_hz + self.band_hz * np.fft.fftfreq(self.subbands))
+
+    @property
     def shown_bins(self) -> tuple[IntArray, RealArray]:
         """The few bins that stand for the band in a picture, and their frequencies."""
         if self.kind == "iq":
-            return np.zeros(1, int), np.array([self.carrier_hz])
+            bins = np.arange(0, self.subbands, -(-self.subbands // 16))
+            return bins, self.bin_frequencies_hz[bins]
         rate_hz = self.sample_rate_hz or 1.0
         band = (500 / rate_hz, 3800 / rate_hz) if may_be_speech(self.array, rate_hz) else (0.05, 0.45)
         bins = np.unique((np.linspace(*band, 16) * self.frame_samples).round().astype(int))
@@ -81,6 +89,12 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
             if beam.range_m and not signal.carrier_hz:
                 raise ConfigError(f"beam[{i}].range_m = {beam.range_m:g}: needs signal.carrier_hz")
 
+    band_hz = (rate_hz or 0.0) if signal.carrier_hz else 0.0
+    if signal.subbands > 1 and steered_hz <= band_hz / 2:
+        raise ConfigError(
+            f"signal.subbands = {signal.subbands}: the band reaches down to 0 Hz; check signal.carrier_hz"
+        )
+
     covariance = config.covariance
     if covariance.memory_s is not None:
         if rate_hz is None:
@@ -92,6 +106,7 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
         beams=tuple(config.beam),
         sample_rate_hz=rate_hz,
         carrier_hz=steered_hz,
+        band_hz=band_hz,
         frame_samples=frame,
         hop_samples=hop,
         lag_samples=lag,
