@@ -53,7 +53,7 @@ class Survey:
     """The input of a survey, opened but not yet read. `calibrated` applies the configuration's file."""
 
     def __init__(self, arguments: argparse.Namespace, events: Events, *, calibrated: bool) -> None:
-        self._arguments, self._events = arguments, events
+        self._arguments, self._events, self._calibrated = arguments, events, calibrated
         if arguments.channels_first is None and _is_square(arguments, events):
             arguments = copy.copy(arguments)
             arguments.channels_first = False
@@ -75,7 +75,9 @@ class Survey:
                 return self._stored()
             with progress_bar(self.name, info.n_samples) as advance:
                 blocks = self._downconverted(self._chosen(advance))
-                return measure(blocks, self.setup, self.frequencies_hz, self._events, listener)
+                return measure(
+                    blocks, self.setup, self.frequencies_hz, self._events, listener, self._calibrated
+                )
 
     def _stored(self) -> Observation:
         if self.setup.kind == "audio":

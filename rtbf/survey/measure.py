@@ -54,13 +54,14 @@ def measure(
     frequencies_hz: RealArray,
     events: Events,
     listener: Callable[[ComplexArray], None] | None = None,
+    aligned: bool = True,
 ) -> Observation:
     """Average the covariance over all that is fit to learn from.
 
     `listener` is shown each batch of snapshots, (n_bins, n_snapshots, n_sensors): for audio, a moment.
     """
     n_sensors = setup.array.n_sensors
-    hops = _Hops(setup, _IQ_HOP_SAMPLES if setup.kind == "iq" else setup.frame_samples // 2, events)
+    hops = _Hops(setup, _IQ_HOP_SAMPLES if setup.kind == "iq" else setup.frame_samples // 2, events, aligned)
     if setup.kind == "iq":
         batches: Iterator[ComplexArray] = (hop[None].astype(complex) for hop, _ in hops.of(blocks))
     else:
@@ -80,11 +81,11 @@ def measure(
 class _Hops:
     """Cuts blocks into hops, and holds back what the beamformer would not learn from either."""
 
-    def __init__(self, setup: Setup, n_samples: int, events: Events) -> None:
+    def __init__(self, setup: Setup, n_samples: int, events: Events, aligned: bool) -> None:
         self.n_samples = n_samples
         self._channels = setup.array.channels
         self._dtype = np.complex64 if setup.kind == "iq" else np.float32
-        self._screen = Screen(replace(setup, hop_samples=n_samples), events, self._set_active)
+        self._screen = Screen(replace(setup, hop_samples=n_samples), events, self._set_active, aligned)
         self._active = np.ones(len(self._channels), bool)
         self._n_hops, self._n_down = 0, np.zeros(len(self._channels), int)
 

@@ -1,7 +1,6 @@
 """How long the frames and the memory of an audio stream are."""
 
 from rtbf import limits
-from rtbf.array.geometry import build_array
 from rtbf.array.model import Array
 from rtbf.config.model import Config
 from rtbf.errors import ConfigError
@@ -19,12 +18,11 @@ _QUICK = sorted(
 """Frames whose FFT is quick."""
 
 
-def lengths(config: Config, array: Array | None = None) -> tuple[int, int, int]:
+def lengths(config: Config, array: Array) -> tuple[int, int, int]:
     """Return the frame, the hop and the default memory, in samples."""
     signal, rate_hz = config.signal, config.signal.sample_rate_hz
     if rate_hz is None:
         raise ConfigError("signal.sample_rate_hz: is required for audio unless the source states it")
-    array = array or build_array(config.array, signal)
     frame = signal.frame_samples or default_frame(array, rate_hz)
     hop = signal.hop_samples or frame // 4
     if hop > frame // 2:

@@ -8,9 +8,9 @@ import numpy as np
 from rtbf.kernels.compiler import kernel
 from rtbf.types import IntArray, RealArray
 
-OK, DEAD, STUCK, DUPLICATED = range(4)
+OK, FAINT, DEAD, STUCK, DUPLICATED = range(5)
 
-_DEAD_RATIO = 1e-2
+FAINT_RATIO = 1e-2
 _REVIVED_RATIO = 8.0
 _LEVEL_SMOOTHING = 0.1
 
@@ -30,8 +30,8 @@ def peak_magnitude(values: RealArray) -> float:
 def count_clipped(values: RealArray, peak: float, counts: IntArray) -> bool:
     """Return whether values pile up at `peak`, and if so fill `counts` with each sensor's share.
 
-    No full scale is assumed. A clipped signal has more values at its peak than just below it, and
-    unlike a square wave or a coarsely quantised one, it has some just below.
+    No full scale is assumed. A clipped signal has more values at its peak than just below it, by more
+    than the chance of a few 8-bit samples; and unlike a square wave, it has some just below.
     """
     at, below = np.float32(0.9999 * peak), np.float32(0.97 * peak)
     flat = values.reshape(-1)
@@ -40,7 +40,7 @@ def count_clipped(values: RealArray, peak: float, counts: IntArray) -> bool:
         n_at = np.int32(n_at + np.int32(abs(flat[i]) >= at))
         n_near = np.int32(n_near + np.int32(abs(flat[i]) > below))
     n_below = n_near - n_at
-    if not 0 < n_below < n_at:
+    if n_below == 0 or n_at < 1.5 * n_below + 3 * np.sqrt(n_near):
         return False
     parts = values.shape[1] // counts.size
     for sensor in range(counts.size):
@@ -64,12 +64,12 @@ def judge_channels(
     patience : (2,)
         How many probes in a row take a sensor out, and how many bring it back.
     measures : (2, n_sensors)
-        Updated: smoothed power; the variance that a dead sensor had when it was taken out.
+        Updated: smoothed power; the variance that each sensor had when its state last changed.
     ledger : (3, n_sensors)
         Updated: state; probes in a row that contradict it; the twin of a duplicated sensor.
     scratch : (3, n_sensors * parts)
     """
-    level, dead_variance = measures[0], measures[1]
+    level, faint_variance = measures[0], measures[1]
     state, streak, twin = ledger[0], ledger[1], ledger[2]
     variance, power = scratch[0, : state.size], scratch[1, : state.size]
     _measure(probe, scratch, state.size)
@@ -89,17 +89,19 @@ def judge_channels(
         other = _find_twin(probe, variance, sensor)
         if variance[sensor] == 0 and power[sensor] > 0:
             seen = STUCK
-        elif not _DEAD_RATIO * typical < variance[sensor] < np.inf:
+        elif not 0 < variance[sensor] < np.inf:
             seen = DEAD
-        elif state[sensor] == DEAD and variance[sensor] < _REVIVED_RATIO * dead_variance[sensor]:
+        elif variance[sensor] < FAINT_RATIO * typical:
+            seen = FAINT
+        elif state[sensor] == FAINT and variance[sensor] < _REVIVED_RATIO * faint_variance[sensor]:
             # In a pause the others fall to its level, which is no recovery.
-            seen = DEAD
+            seen = FAINT
         elif other >= 0:
             seen, twin[sensor] = DUPLICATED, other
         streak[sensor] = streak[sensor] + 1 if seen != state[sensor] else 0
         if streak[sensor] >= patience[1 if seen == OK else 0]:
             state[sensor], streak[sensor], changed = seen, 0, True
-            dead_variance[sensor] = variance[sensor] if variance[sensor] < np.inf else 0.0
+            faint_variance[sensor] = variance[sensor] if variance[sensor] < np.inf else 0.0
     return changed
 
 

@@ -8,15 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtbf.dsp.screen import measures
-from rtbf.dsp.screen.measures import DEAD, DUPLICATED, OK, STUCK
+from rtbf.dsp.screen.channels import Channels
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
 from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
-_STATE_NAMES = {OK: "ok", DEAD: "dead", STUCK: "stuck", DUPLICATED: "duplicated"}
 _LARGEST_SAMPLE = 1e30
 """Beyond this, sums in single precision could overflow, so a sample counts as infinite."""
-_PROBE_SAMPLES = 64
 _SPIKE_JUMP = 10.0
 _MAX_SPIKES_IN_A_ROW = 3
 _PULSES_REMEMBERED = 8
@@ -29,7 +27,7 @@ _CLIPPING_SHOWN_HOPS = 64
 class ChannelReport:
     channel: int
     state: str
-    """ok, dead, stuck or duplicated."""
+    """ok, dead, stuck or duplicated; for audio also noisy, incoherent or inverted."""
     in_use: bool
     level_db: float | None
     """Mean square, in dB of the input's unit; None in digital silence."""
@@ -39,26 +37,15 @@ class ChannelReport:
 class Screen:
     """Examines each hop, and tells `set_active` when the set of usable sensors changes."""
 
-    def __init__(self, setup: Setup, events: Events, set_active: Callable[[BoolArray], None]) -> None:
-        n_sensors, hop = setup.array.n_sensors, setup.hop_samples
-        self._channels = setup.array.channels
+    def __init__(
+        self, setup: Setup, events: Events, set_active: Callable[[BoolArray], None], aligned: bool = True
+    ) -> None:
+        """Unless the channels are taken to be `aligned`, none is blamed for its phase or its delay."""
+        n_sensors = setup.array.n_sensors
+        self.channels = Channels(setup, events, set_active, aligned)
+        self._numbers = setup.array.channels
         self._events = events
-        self._set_active = set_active
         self._is_iq = setup.kind == "iq"
-        width = n_sensors * (2 if self._is_iq else 1)
-
-        # Short hops are gathered until they make a probe. Audio has quiet spells, so it gets longer.
-        self._gathered = np.zeros((_PROBE_SAMPLES, width), np.float32)
-        self._n_gathered = 0
-        probes_per_s = (setup.sample_rate_hz or 0) / max(hop, _PROBE_SAMPLES) if setup.kind == "audio" else 0
-        self._patience = np.array([max(3, round(0.1 * probes_per_s)), max(6, round(0.25 * probes_per_s))])
-        self._measures = np.zeros((2, n_sensors))
-        self._ledger = np.zeros((3, n_sensors), np.int64)
-        self._scratch = np.zeros((3, width))
-        self._states = self._ledger[0].copy()
-        self._active = np.ones(n_sensors, bool)
-        self._degraded = False
-
         self._n_hops = 0
         self._last_peak = self._ceiling = 0.0
         self._spikes_in_a_row = 0
@@ -72,7 +59,7 @@ class Screen:
         Parameters
         ----------
         hop : (hop_samples, n_sensors)
-            Read-only. It is copied if a value has to be zeroed.
+            Read-only. It is copied if a value has to change.
         n_real
             The samples after these are padding.
         judge
@@ -81,9 +68,9 @@ class Screen:
         self._n_hops += 1
         values = hop.view(np.float32)
         if judge and n_real == len(hop):
-            self._probe(values)
-        if self._degraded:
-            hop = _read_only(np.where(self._active, hop, 0))
+            self.channels.judge(values)
+        if self.channels.altered:
+            hop = _read_only(self.channels.mended(hop))
             values = hop.view(np.float32)
 
         peak = measures.peak_magnitude(values)
@@ -97,55 +84,22 @@ class Screen:
         self._last_peak, self._spikes_in_a_row = peak, 0
         return hop, True
 
+    def configure(self, setup: Setup) -> None:
+        """Take on another calibration."""
+        self.channels.configure(setup)
+
     def reports(self) -> list[ChannelReport]:
+        channels = self.channels
         return [
             ChannelReport(
-                channel=channel,
-                state=_STATE_NAMES[self._states[i]],
-                in_use=bool(self._active[i]),
+                channel=number,
+                state=channels.states[i],
+                in_use=bool(channels.factors[i]),
                 level_db=10 * math.log10(level) if level > 1e-100 else None,
                 clipping=bool(self._n_hops - self._clipped_at[i] < _CLIPPING_SHOWN_HOPS),
             )
-            for i, (channel, level) in enumerate(zip(self._channels, self._measures[0], strict=True))
+            for i, (number, level) in enumerate(zip(self._numbers, channels.levels, strict=True))
         ]
-
-    def _probe(self, values: RealArray) -> None:
-        if len(values) < _PROBE_SAMPLES:
-            n = min(len(values), _PROBE_SAMPLES - self._n_gathered)
-            self._gathered[self._n_gathered : self._n_gathered + n] = values[:n]
-            self._n_gathered = (self._n_gathered + n) % _PROBE_SAMPLES
-            if self._n_gathered:
-                return
-            values = _read_only(self._gathered[:])
-        probe = values[-_PROBE_SAMPLES:]
-        if measures.judge_channels(probe, self._patience, self._measures, self._ledger, self._scratch):
-            self._take_verdicts()
-
-    def _take_verdicts(self) -> None:
-        states, _, twins = self._ledger
-        active = states == OK
-        # A radio wave from broadside does this to every sensor, if it has no noise. It is no fault.
-        if self._is_iq and len(states) > 2 and np.all(states == DUPLICATED):
-            active[:] = True
-        # Nothing shows which of two twins is the copy, so both go unless too few sensors would be left.
-        if active.sum() < 3:
-            active |= (states == DUPLICATED) & (twins > np.arange(len(states)))
-        if not active.any():
-            active[:] = True
-        for i in np.flatnonzero((states != self._states) | (active != self._active)):
-            name = f"channel {self._channels[i]}"
-            if states[i] == OK:
-                message = f"{name} has recovered and is back in use"
-                self._events.count("channel_recoveries", message, subject=name)
-            else:
-                twin = f" (the same as channel {self._channels[twins[i]]})" if states[i] == DUPLICATED else ""
-                fate = "kept, for lack of others" if active[i] else "left out"
-                message = f"{name} is {_STATE_NAMES[states[i]]}{twin} and is {fate}"
-                self._events.count("channel_faults", message, subject=name)
-        self._states = states.copy()
-        if np.any(active != self._active):
-            self._active, self._degraded = active, not active.all()
-            self._set_active(active.copy())
 
     def _without_non_finite(self, hop: Samples) -> Samples:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -187,7 +141,7 @@ class Screen:
             self._events.count("clipped_frames", message)
 
     def _named(self, sensors: BoolArray) -> str:
-        numbers = [str(self._channels[i]) for i in np.flatnonzero(sensors)]
+        numbers = [str(self._numbers[i]) for i in np.flatnonzero(sensors)]
         return f"channel{'s' if len(numbers) > 1 else ''} {', '.join(numbers)}"
 
 

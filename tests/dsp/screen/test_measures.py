@@ -33,11 +33,12 @@ def test_clipping_is_counted_by_sensor_but_a_square_wave_is_not_clipping():
 def test_levels_and_verdicts(parts):
     sensors = np.random.default_rng(2).standard_normal((64, 7, parts))
     sensors[:, 1], sensors[:, 2], sensors[:, 5] = 0, 3, sensors[:, 3]
+    sensors[:, 6] *= 0.05
     probe = read_only(sensors.reshape(64, -1))
     measures, ledger, scratch = np.zeros((2, 7)), np.zeros((3, 7), np.int64), np.zeros((3, 7 * parts))
     changes = [kernels.judge_channels(probe, np.array([2, 4]), measures, ledger, scratch) for _ in range(3)]
     assert changes == [False, True, False]
     ok, dead, stuck, twin = kernels.OK, kernels.DEAD, kernels.STUCK, kernels.DUPLICATED
-    assert ledger[0].tolist() == [ok, dead, stuck, twin, ok, twin, ok]
+    assert ledger[0].tolist() == [ok, dead, stuck, twin, ok, twin, kernels.FAINT]
     power = np.square(sensors).sum(axis=2).mean(axis=0)
     np.testing.assert_allclose(measures[0], (1 - 0.9**3) * power, rtol=1e-6, atol=1e-200)
