@@ -12,6 +12,7 @@ from rtbf.config.model import Config
 from rtbf.dsp.beam import BeamReport
 from rtbf.dsp.cast import Cast
 from rtbf.dsp.engine import Engine
+from rtbf.dsp.screen.rotation import Rotation
 from rtbf.dsp.screen.screen import Screen
 from rtbf.dsp.setup import Setup, make_setup
 from rtbf.dsp.shortfalls import shortfalls
@@ -50,6 +51,7 @@ class Beamformer:
         self._cast = Cast(self._roster, self.events)
         self._engine, self._cleaner = _make_engine(setup, self.events, self._roster, self._cast)
         self._screen = Screen(setup, self.events, self._set_active)
+        self._rotation = Rotation(config, self.events) if Rotation.may_befall(config) else None
         self._channels = setup.array.channels + setup.array.playback
         self._dtype = np.dtype(np.complex64 if setup.kind == "iq" else np.float32)
         self._pending = np.zeros((setup.hop_samples, len(self._channels)), self._dtype)
@@ -226,6 +228,7 @@ class Beamformer:
             if before[key] != after[key]:
                 raise ConfigError(f"{key} cannot change from {before[key]} to {after[key]} without a restart")
         self._engine.configure(setup, steered)
+        self._screen.configure(setup)
         self.config, self.setup, self._tuned_hz = config, setup, tuned_hz
         self._warn_of_lengths()
 
@@ -244,6 +247,8 @@ class Beamformer:
             self._check_block(block)
             self._mapped = channels != tuple(range(block.shape[1]))
             self._ready_for = block.shape[1], block.dtype
+        if self._rotation:
+            self._rotation.hear(block)
         if self._mapped:
             block = block.take(channels, axis=1)
         if block.dtype == self._dtype and block.flags.c_contiguous and block.flags.aligned:
