@@ -1,10 +1,11 @@
 """What all configuration tables share: strict types, no unknown keys, errors that name the key."""
 
 import difflib
+import functools
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
@@ -34,11 +35,13 @@ class Table(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, table: Any) -> Any:
-        for key in table if isinstance(table, dict) else ():
+    def _know_keys_and_choices(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        for key in table:
             if key not in cls.model_fields:
                 raise BrokenRule(str(key), f"unknown key; {suggestion(str(key), cls.model_fields)}")
-        return table
+        return {key: _folded(value, _choices(cls, key)) for key, value in table.items()}
 
     def given(self, *keys: str) -> list[str]:
         """Return those of `keys` that the user set."""
@@ -56,6 +59,27 @@ class Table(BaseModel):
     def forbid(self, *keys: str, rule: str) -> None:
         for key in self.given(*keys):
             raise BrokenRule(key, rule)
+
+
+@functools.cache
+def _choices(table: type[Table], key: str) -> frozenset[str]:
+    """Return the words of a key's `Literal`, or the kinds of the tables that it may hold."""
+
+    def words(annotation: Any) -> set[str]:
+        if isinstance(annotation, type) and issubclass(annotation, Table):
+            return set(_choices(annotation, "kind")) if "kind" in annotation.model_fields else set()
+        return {annotation} if isinstance(annotation, str) else set().union(*map(words, get_args(annotation)))
+
+    return frozenset(words(table.model_fields[key].annotation))
+
+
+def _folded(value: Any, choices: frozenset[str]) -> Any:
+    """Ignore the case of a choice. A table's `kind` is folded here too, since it selects the class."""
+    if choices and isinstance(value, list):
+        return [_folded(item, choices) for item in value]
+    if isinstance(value, dict) and "kind" in value:
+        return value | {"kind": _folded(value["kind"], choices)}
+    return value.lower() if isinstance(value, str) and value.lower() in choices else value
 
 
 def _whole(value: Any) -> Any:
