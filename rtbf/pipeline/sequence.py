@@ -22,15 +22,16 @@ class Sequencer:
 
     A block from the past is a repeat, a latecomer, or the first of a sender that has restarted
     without saying so. Only what follows it can tell, so such blocks are held while they follow
-    one another. If eight do, it is a restart, and they are all processed. A new connection
-    settles it at once, because ZeroMQ sends nothing twice.
+    one another. If eight do, it is a restart, and they are all processed. It is settled sooner
+    when they catch up with the present, so a block that brings new indices never waits. A new
+    connection settles it at once, because ZeroMQ sends nothing twice.
     """
 
     def __init__(self, events: Events) -> None:
         self._events = events
         self._stream: str | None = None
         self._expected: int | None = None
-        self._n_excused = 0
+        self._first_index = self._n_excused = 0
         self._is_reconnected = False
         self._held: list[Block] = []
         self._seen: deque[tuple[int, bytes]] = deque(maxlen=_REMEMBERED)
@@ -45,14 +46,20 @@ class Sequencer:
         elif is_reconnected and block.stream is None and block.index < (self._expected or 0):
             yield from self.finish()
             yield from self._restart([block], "a new sender's index went back")
-        elif self._held and block.index == self._held[-1].end and self._is_new_run(block):
+        elif self._held and block.end > (self._expected or 0):
+            if block.index == self._held[-1].end and self._has_begun_anew():
+                yield from self._restart_with_held()
+            self._discard_held()
+            yield from self._place(block)
+        elif self._held and _fingerprint(block) == _fingerprint(self._held[-1]):
+            self._count_repeat(block)
+        elif self._held and self._joins_held(block):
             self._held.append(block)
             n_bytes = sum(held.samples.nbytes for held in self._held)
             if len(self._held) >= _RESTART_BLOCKS or n_bytes > _RESTART_BYTES:
                 yield from self._restart_with_held()
         else:
-            if self._held:
-                self._discard_held()
+            self._discard_held()
             yield from self._place(block)
 
     def reject(self, block: Block, cause: str, message: str) -> None:
@@ -77,6 +84,7 @@ class Sequencer:
     def _place(self, block: Block) -> Iterator[Step]:
         expected = self._expected
         if expected is None:
+            self._first_index = block.index
             self._gaps.append(range(block.index))
             yield self._accept(block, "start")
         elif block.index == expected:
@@ -104,9 +112,15 @@ class Sequencer:
         self._seen.append(_fingerprint(block))
         return block, join
 
-    def _is_new_run(self, block: Block) -> bool:
-        """Whether `block`, which follows the held ones, belongs with them and not with the present."""
-        return block.index != self._expected or any(map(self._is_news, self._held))
+    def _joins_held(self, block: Block) -> bool:
+        """A restarted sender may lose messages like any other."""
+        last = self._held[-1]
+        return block.index == last.end or (block.index > last.end and all(map(self._is_news, (last, block))))
+
+    def _has_begun_anew(self) -> bool:
+        """One block that was sent again with other samples is not yet a restart, unless it is the first."""
+        news = list(filter(self._is_news, self._held))
+        return len(news) > 1 or any(block.index <= self._first_index for block in news)
 
     def _is_news(self, block: Block) -> bool:
         return not self._is_late(block) and _fingerprint(block) not in self._seen
