@@ -49,6 +49,7 @@ PRESETS = {
         "ReSpeaker USB Mic Array v2.0, 6-channel firmware", 16000, 6, 1,
         [(-32, 0), (0, -32), (32, 0), (0, 32)], playback=(5,),
     ),
+    "respeaker-hat-2": _microphones("ReSpeaker 2-Mics Pi HAT", 16000, 2, 0, [(0, -29), (0, 29)]),
     "respeaker-hat-4": _microphones(
         "ReSpeaker 4-Mic Array for Raspberry Pi", 16000, 4, 0,
         [(-40.5, 0), (0, 40.5), (40.5, 0), (0, -40.5)],
