@@ -2,6 +2,7 @@
 
 import atexit
 import logging
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from rtbf.config.devices import SoundcardSinkConfig, SoundcardSourceConfig
-from rtbf.errors import ConfigError, InputError
+from rtbf.errors import ConfigError, InputError, RunError
 from rtbf.events import Events
 
 Direction = Literal["input", "output"]
@@ -107,7 +108,7 @@ class Card:
         try:
             self._open()
         except ConfigError as error:
-            if not self._config.wait:
+            if not (self._config.wait if self._config.given("wait") else _is_a_service()):
                 raise
             self._report("open_failures", f"{error}; waiting for it")
         self._watchdog.start()
@@ -189,6 +190,11 @@ class Card:
         self._events.count(f"soundcard_{self._direction}_{event}", message)
 
 
+def _is_a_service() -> bool:
+    """systemd may start us before a USB card is there, and restarts nothing that blames its configuration."""
+    return bool(os.environ.get("NOTIFY_SOCKET"))
+
+
 def _library() -> Any:
     try:
         import sounddevice
@@ -198,5 +204,5 @@ def _library() -> Any:
             "Ubuntu, Raspberry Pi OS) or portaudio (Fedora, Arch, Homebrew)"
         ) from None
     except Exception as error:
-        raise InputError(f"PortAudio could not start: {error}") from None
+        raise (RunError if _is_a_service() else InputError)(f"PortAudio could not start: {error}") from None
     return sounddevice
