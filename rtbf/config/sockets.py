@@ -3,12 +3,13 @@
 import ipaddress
 import re
 from pathlib import Path
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Literal, Self, TypeAlias, get_args
 
-from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, TypeAdapter, ValidationError, ValidationInfo, model_validator
 
 from rtbf import limits
 from rtbf.config.base import BrokenRule, ConfigPath, Count, Positive, Table
+from rtbf.config.devices import Datatype
 
 FEED_ADDRESS = "tcp://127.0.0.1:5555"
 BEAM_ADDRESS = "tcp://127.0.0.1:5556"
@@ -57,6 +58,16 @@ def _public_key(key: str) -> str:
     return key
 
 
+def _wire_type(name: str) -> str:
+    if name.lower() in get_args(SampleType):
+        return name.lower()
+    try:
+        return TypeAdapter(Datatype).validate_python(name)
+    except ValidationError:
+        names = ", ".join(get_args(SampleType))
+        raise ValueError(f"must be one of {names}, or for integer IQ ci16_le, ci8 or cu8") from None
+
+
 Address = Annotated[str, AfterValidator(_address)]
 PublicKey = Annotated[str, AfterValidator(_public_key)]
 SampleType: TypeAlias = Literal["complex64", "complex128", "float32", "float64", "int16", "int32"]
@@ -93,7 +104,7 @@ class StreamSocketConfig(SocketConfig):
     @model_validator(mode="after")
     def _fit_format(self) -> Self:
         if self.format == "rtbf":
-            self.forbid("pass_tags", "vlen", "n_channels", "dtype", rule='needs format = "gnuradio"')
+            self.forbid("pass_tags", "vlen", "n_channels", rule='needs format = "gnuradio"')
         elif self.pattern == "pushpull" and self.topic:
             raise BrokenRule("topic", "does not apply: GNU Radio's PUSH and PULL blocks have no key")
         return self
@@ -102,13 +113,20 @@ class StreamSocketConfig(SocketConfig):
 class ZmqSourceConfig(StreamSocketConfig):
     n_channels: Annotated[Count, Field(le=limits.MAX_CHANNELS)] | None = None
     vlen: Annotated[Count, Field(le=1 << 24)] | None = None
-    dtype: SampleType | None = None
+    dtype: Annotated[str, AfterValidator(_wire_type)] | None = None
     max_message_bytes: Annotated[_Bytes, Field(le=limits.MAX_MESSAGE_BYTES)] = limits.MAX_MESSAGE_BYTES
     queue_bytes: _Bytes = 128 << 20
     queue_s: Positive = 2.0
     stall_s: Positive = 2.0
 
+    @model_validator(mode="after")
+    def _fit_header(self) -> Self:
+        if self.format == "rtbf":
+            self.forbid("dtype", rule='needs format = "gnuradio"; in rtbf\'s own, each message states it')
+        return self
+
 
 class ZmqSinkConfig(StreamSocketConfig):
     beams: Annotated[list[str], Field(min_length=1, max_length=limits.MAX_BEAMS)] | None = None
+    dtype: Datatype | None = None
     queue_bytes: _Bytes = 128 << 20

@@ -6,8 +6,7 @@ Nothing in them states the sample type, the channel count or whether there is a 
 import struct
 from collections import deque
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,16 +14,15 @@ from rtbf import limits
 from rtbf.errors import FormatError
 from rtbf.events import Events
 from rtbf.formats import pmt
-from rtbf.formats.native import MAX_INDEX
+from rtbf.formats.native import MAX_INDEX, wire_type
+from rtbf.formats.radio_tags import Radio, Tag
 from rtbf.stream import Block
 from rtbf.types import Samples
 
 _MAGIC = b"\xf0\x5f\x01"  # 0x5FF0, then the header's version.
 _INDEX_TAG = b"rtbf_index"
-_EVIDENCE_MESSAGES = 4
-
-Tag = tuple[int, object, object]
-"""An item's index, the tag's key and its value."""
+_EVIDENCE_STEPS = 3
+_MOST_WAITING = 8
 
 
 def read_tags(data: memoryview) -> tuple[int, list[Tag], memoryview]:
@@ -42,12 +40,14 @@ def read_tags(data: memoryview) -> tuple[int, list[Tag], memoryview]:
     return first_item, tags, data[reader.position :]
 
 
-def encode(key: bytes, block: Block, pass_tags: bool, starts_run: bool) -> list[Any]:
-    """Return the frames of one message whose items are the rows of `block`.
+def encode(
+    key: bytes, block: Block, pass_tags: bool, starts_run: bool, data: memoryview | None = None
+) -> list[Any]:
+    """Return the frames of one message whose items are the rows of `block`, or `data` in their place.
 
     A flowgraph never sees the header's index, so the sample that `starts_run` carries it in a tag.
     """
-    payload: Any = np.ascontiguousarray(block.samples)
+    payload: Any = np.ascontiguousarray(block.samples) if data is None else data
     if pass_tags:
         header = _MAGIC + struct.pack("<QQ", block.index, starts_run)
         if starts_run:
@@ -58,12 +58,20 @@ def encode(key: bytes, block: Block, pass_tags: bool, starts_run: bool) -> list[
     return [key, payload] if key else [payload]
 
 
+class _Message(NamedTuple):
+    first_item: int | None
+    tags: list[Tag]
+    data: memoryview
+
+
 class Decoder:
     """Turns the messages of one stream into blocks of whole snapshots.
 
     An item is `vlen` values, and channels take turns, so a message may end within a snapshot.
     If `pass_tags` or `vlen` is None, each sender's messages show it.
-    A `sample_rate_hz` given here outranks `rx_rate` tags, which pass through resamplers unchanged.
+
+    The size of an item follows from the tag headers of two messages in a row, and so betrays a
+    sender with other channels or another type. A sender's first messages wait until it is known.
     """
 
     def __init__(
@@ -76,107 +84,136 @@ class Decoder:
         pass_tags: bool | None = None,
         sample_rate_hz: float | None = None,
     ) -> None:
-        self._n_channels = self._vlen = n_channels
-        self._events = events
-        self._dtype = np.dtype(dtype).newbyteorder("<")
-        self._pass_tags, self._given = pass_tags, (pass_tags, vlen)
-        self._rate_hz, self._rate_is_given = sample_rate_hz, sample_rate_hz is not None
-        self._carrier_hz: float | None = None
-        self._clock: tuple[int, int] | None = None
-        """The index and Unix time in nanoseconds of the latest `rx_time` tag."""
-        self._next_value = 0
-        self._rest: Samples = np.empty(0, self._dtype)
+        self._n_channels, self._events = n_channels, events
+        self._given_pass_tags, self._given_vlen = pass_tags, vlen
+        self._type = wire_type(dtype)
+        self._snapshot_bytes = n_channels * self._type.n_bytes
+        sizes = [n * self._type.n_bytes for n in ([vlen] if vlen else [n_channels, 1])]
+        self._sizes = [*sizes, sizes[-1] // 2] if self._type.has_integer_parts else sizes
+        """The bytes that an item may have, likeliest first. GNU Radio may count I and Q as values."""
+        self._radio = Radio(events, sample_rate_hz)
+        self._next_byte = 0
+        self._rest: Samples = np.empty(0, np.uint8)
+        self._waiting: list[_Message] = []
         self.restart()
 
-    def decode(self, frames: Sequence[bytes | memoryview]) -> Block:
+    def push(self, frames: Sequence[bytes | memoryview]) -> list[Block]:
         """Return the snapshots that this message completes, maybe none. Raises only `FormatError`."""
+        message = self._parse(frames)
+        if message.first_item is not None:
+            self._measure(message.first_item, len(message.data))
+        if self._shown is None or self._shown in self._sizes:
+            self._check_whole(message, self._shown or self._sizes[-1])
+        self._waiting.append(message)
+        is_in_doubt = message.first_item is not None and self._shown is None and self._is_patient
+        return [] if is_in_doubt and len(self._waiting) < _MOST_WAITING else self.release()
+
+    def release(self) -> list[Block]:
+        """Wait no longer for the size of an item: the feed is quiet, or has ended. May raise like `push`."""
+        messages, self._waiting = self._waiting, []
+        if not messages:
+            return []
+        self._is_patient = False
+        try:
+            size = self._item_bytes(messages)
+            for message in messages:
+                self._check_whole(message, size)
+        except FormatError:
+            if earlier := len(messages) - 1:
+                self._events.count("malformed_messages", n=earlier)
+            raise
+        return [block for message in messages for block in self._blocks(message, size)]
+
+    def restart(self) -> None:
+        """Drop a part of a snapshot, and what messages have shown: the next comes from a new sender."""
+        self._next_byte += -self._next_byte % self._snapshot_bytes
+        self._rest = self._rest[:0]
+        self._pass_tags = self._given_pass_tags
+        self._latest: tuple[int, int] | None = None
+        """The first item and the bytes of the last message."""
+        self._steps: deque[float] = deque(maxlen=_EVIDENCE_STEPS)
+        """Bytes an item, from each message to the next. A lost message makes it seem fewer."""
+        self._shown: int | None = None
+        self._supposed = self._sizes[0]
+        self._is_patient = True
+
+    def _parse(self, frames: Sequence[bytes | memoryview]) -> _Message:
         if len(frames) not in (1, 2):
             raise FormatError(f'GNU Radio sends 1 or 2 frames, not {len(frames)}; is format = "rtbf" meant?')
-        data, position = memoryview(frames[-1]), self._next_value
-        tags: list[Tag] = []
-        first_item = None
+        data = memoryview(frames[-1])
         if not self._pass_tags and _has_tag_header(data):
             if self._pass_tags is False:
                 raise FormatError("the message starts with a tag header; set pass_tags = true")
             self._pass_tags = True
-        if self._pass_tags:
-            first_item, tags, data = read_tags(data)
-        self._check_size(len(data), first_item)
-        if first_item is not None and (position := first_item * self._vlen) > MAX_INDEX:
-            raise FormatError(f"the tag header's index {first_item} is beyond 2^63 values")
-        if position < self._next_value:
-            self._clock = None
-        for tag in tags:
-            self._heed(*tag)
-        index, samples = self._snapshots(position, np.frombuffer(data, self._dtype))
-        return Block(index, samples, self._rate_hz, self._carrier_hz, self._time_ns(index))
+        if not self._pass_tags:
+            return _Message(None, [], data)
+        first_item, tags, data = read_tags(data)
+        if first_item * self._sizes[0] > MAX_INDEX:
+            raise FormatError(f"the tag header's index {first_item} is beyond 2^63 bytes")
+        return _Message(first_item, tags, data)
 
-    def restart(self) -> None:
-        """Drop a part of a snapshot, and what messages have shown: the next comes from a new sender."""
-        self._next_value += -self._next_value % self._n_channels
-        self._rest = self._rest[:0]
-        self._pass_tags, vlen = self._given
-        self._vlen, self._knows_vlen = vlen or self._n_channels, vlen is not None or self._n_channels == 1
-        self._latest: deque[tuple[int, int]] = deque(maxlen=_EVIDENCE_MESSAGES)
-        """Each message's first item and number of values, while `vlen` is not known."""
+    def _measure(self, first_item: int, n_bytes: int) -> None:
+        latest, self._latest = self._latest, (first_item, n_bytes)
+        if latest is None or not latest[1] or first_item <= latest[0]:
+            return
+        self._steps.append(latest[1] / (first_item - latest[0]))
+        step = max(self._steps)
+        is_steady = self._steps.count(step) == _EVIDENCE_STEPS and step.is_integer()
+        is_news = self._shown not in self._sizes or step > (self._shown or 0)
+        if step == self._sizes[0] or (is_steady and is_news):
+            self._shown = int(step)
 
-    def _check_size(self, n_bytes: int, first_item: int | None) -> None:
-        n_values, n_odd_bytes = divmod(n_bytes, self._dtype.itemsize)
-        if not self._knows_vlen and n_values and not n_odd_bytes:
-            self._learn_vlen(n_values, first_item)
-        if n_odd_bytes or n_values % self._vlen:
+    def _item_bytes(self, messages: list[_Message]) -> int:
+        """Return the size that was shown, or else the likeliest that fits `messages`."""
+        size = self._shown or max(self._steps, default=0)
+        if size not in self._sizes and (self._shown or size > self._sizes[0]):
+            n_values, wanted = size / self._type.n_bytes, self._sizes[0] // self._type.n_bytes
             raise FormatError(
-                f"{n_bytes} bytes are not whole items of {self._vlen} {self._dtype.name} values; "
-                "check vlen, n_channels and dtype"
+                f"by its item numbers, the feed has {n_values:g} {self._type.name} values in an item, "
+                f"not {wanted}; check dtype, or set source.n_channels and array.channels"
             )
-
-    def _learn_vlen(self, n_values: int, first_item: int | None) -> None:
-        """An item is taken for a snapshot, until a message splits one or the headers count single values."""
-        if first_item is not None:
-            self._latest.append((first_item, n_values))
-        item_sizes = [n / (b - a) if b > a else 0 for (a, n), (b, _) in pairwise(self._latest)]
-        if self._n_channels in item_sizes:
-            self._knows_vlen = True
-        elif n_values % self._n_channels or item_sizes == [1] * (_EVIDENCE_MESSAGES - 1):
-            self._vlen, self._knows_vlen = 1, True
+        fitting = (
+            n for n in self._sizes if n <= self._supposed and not any(len(m.data) % n for m in messages)
+        )
+        size = self._shown or next(fitting, self._sizes[-1])
+        if size < self._supposed == self._snapshot_bytes and self._n_channels > 1 and not self._given_vlen:
             message = (
                 f"the feed seems to interleave {self._n_channels} channels, and is read so; "
                 "set vlen = 1 if it does, and else check n_channels and dtype"
             )
             self._events.count("interleaved_feeds", message)
+        self._supposed = size
+        return size
 
-    def _snapshots(self, position: int, values: Samples) -> tuple[int, Samples]:
-        """Cut `values`, the first of which is value number `position`, at the snapshots' edges."""
-        follows, self._next_value = position == self._next_value, position + len(values)
+    def _check_whole(self, message: _Message, size: int) -> None:
+        if len(message.data) % size:
+            raise FormatError(
+                f"{len(message.data)} bytes are not whole items of {size / self._type.n_bytes:g} "
+                f"{self._type.name} values; check vlen, n_channels and dtype"
+            )
+
+    def _blocks(self, message: _Message, size: int) -> list[Block]:
+        position = self._next_byte if message.first_item is None else message.first_item * size
+        if position < self._next_byte - self._snapshot_bytes:
+            self._radio.restart()
+        index, samples = self._snapshots(position, np.frombuffer(message.data, np.uint8))
+        tags = [(item * size // self._snapshot_bytes, key, value) for item, key, value in message.tags]
+        return list(self._radio.blocks(index, samples, tags))
+
+    def _snapshots(self, position: int, data: Samples) -> tuple[int, Samples]:
+        """Cut `data`, which begins at byte `position` of the stream, at the snapshots' edges."""
+        follows, self._next_byte = position == self._next_byte, position + len(data)
         if follows and len(self._rest):
-            position, values = position - len(self._rest), np.concatenate([self._rest, values])
-        index = -(-position // self._n_channels)
-        values = values[index * self._n_channels - position :]
-        n_whole = len(values) - len(values) % self._n_channels
-        self._rest = values[n_whole:]
-        return index, values[:n_whole].reshape(-1, self._n_channels)
+            position, data = position - len(self._rest), np.concatenate([self._rest, data])
+        index = -(-position // self._snapshot_bytes)
+        data = data[index * self._snapshot_bytes - position :]
+        n_whole = len(data) - len(data) % self._snapshot_bytes
+        self._rest = data[n_whole:]
+        return index, self._type.decode(data[:n_whole]).reshape(-1, self._n_channels)
 
-    def _heed(self, item: int, key: object, value: object) -> None:
-        match key, value:
-            case "rx_rate", float(hz) | int(hz) if _is_frequency(hz) and not self._rate_is_given:
-                self._rate_hz = float(hz)
-            case "rx_freq", float(hz) | int(hz) if _is_frequency(hz):
-                self._carrier_hz = float(hz)
-            case "rx_time", (int(seconds), float(fraction)) if 0 <= seconds < 1 << 33 and 0 <= fraction <= 1:
-                index, time_ns = (
-                    item * self._vlen // self._n_channels,
-                    seconds * 10**9 + round(fraction * 1e9),
-                )
-                due_ns = self._time_ns(index)
-                if due_ns is not None and self._rate_hz and (time_ns - due_ns) * self._rate_hz >= 1e9:
-                    message = f"the radio's clock skips {(time_ns - due_ns) / 1e6:.3f} ms at sample {index}"
-                    self._events.count("radio_overflows", message)
-                self._clock = index, time_ns
-
-    def _time_ns(self, index: int) -> int | None:
-        if self._clock is None or self._rate_hz is None:
-            return None
-        return self._clock[1] + round((index - self._clock[0]) * 1e9 / self._rate_hz)
+    def decode(self, frames: Sequence[bytes | memoryview]) -> Block:
+        self._is_patient = False
+        return (self.push(frames) or [Block()])[-1]
 
 
 def _has_tag_header(data: memoryview) -> bool:
@@ -188,7 +225,3 @@ def _has_tag_header(data: memoryview) -> bool:
     except FormatError:
         return False
     return True
-
-
-def _is_frequency(hz: float) -> bool:
-    return limits.MIN_FREQUENCY_HZ <= hz <= limits.MAX_FREQUENCY_HZ

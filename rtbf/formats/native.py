@@ -3,15 +3,17 @@
 import functools
 import json
 import reprlib
-from collections.abc import Sequence
-from typing import Any, get_args
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from rtbf import limits
 from rtbf.config.sockets import SampleType
 from rtbf.errors import FormatError
+from rtbf.formats.layout import Encoding
 from rtbf.stream import Block
+from rtbf.types import Samples
 
 VERSION = 1
 STATUS_TOPIC = b"status/"
@@ -22,28 +24,47 @@ _NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _MAX_STREAM_ID = 256
 
 
-def encode(topic: bytes, block: Block) -> list[Any]:
-    """Return the frames of one message. The last shares memory with `block.samples` where it can."""
+class WireType(NamedTuple):
+    name: str
+    n_bytes: int
+    has_integer_parts: bool
+    decode: Callable[[Samples], Samples]
+    """From an array of bytes."""
+
+
+@functools.lru_cache(64)
+def wire_type(name: str) -> WireType:
+    """NumPy's names are for values as they are, and SigMF's, such as ci16_le, for a full scale of 1."""
+    if (dtype := _DTYPES.get(name)) is not None:
+        return WireType(name, dtype.itemsize, False, lambda data: data.view(dtype))
+    encoding = Encoding.from_name(name)
+    has_integer_parts = encoding.is_complex and encoding.dtype.kind != "f"
+    return WireType(name, encoding.sample_bytes, has_integer_parts, encoding.decode)
+
+
+def encode(topic: bytes, block: Block, dtype: str | None = None, data: memoryview | None = None) -> list[Any]:
+    """Return the frames of one message. The last shares memory with `block.samples` where it can.
+
+    `data` is sent instead where it is given: the same samples in the SigMF datatype `dtype`.
+    """
     samples = np.ascontiguousarray(block.samples, block.samples.dtype.newbyteorder("<"))
-    rest = _steady_keys(samples.dtype, block.sample_rate_hz, block.carrier_hz, block.stream)
+    rest = _steady_keys(dtype or _NAMES[samples.dtype], block.sample_rate_hz, block.carrier_hz, block.stream)
     if block.time_ns is not None:
         rest = b'"time_ns": %d, %b' % (block.time_ns, rest)
     n_rows, n_columns = samples.shape
     header = b'{"v": %d, "index": %d, "shape": [%d, %d], %b' % (VERSION, block.index, n_rows, n_columns, rest)
-    return [topic, header, samples]
+    return [topic, header, samples if data is None else data]
 
 
 @functools.lru_cache(16)
-def _steady_keys(
-    dtype: np.dtype[Any], rate_hz: float | None, carrier_hz: float | None, stream: str | None
-) -> bytes:
+def _steady_keys(dtype: str, rate_hz: float | None, carrier_hz: float | None, stream: str | None) -> bytes:
     """Return the end of a header, which seldom changes and is the slowest part to write."""
-    keys = {"dtype": _NAMES[dtype], "sample_rate_hz": rate_hz, "carrier_hz": carrier_hz, "stream": stream}
+    keys = {"dtype": dtype, "sample_rate_hz": rate_hz, "carrier_hz": carrier_hz, "stream": stream}
     return json.dumps({key: value for key, value in keys.items() if value is not None}).encode()[1:]
 
 
 def decode(frames: Sequence[bytes | memoryview]) -> Block:
-    """Return the block in one message, as a view of its last frame. Raises only `FormatError`."""
+    """Return the block in one message, if it can as a view of its last frame. Raises only `FormatError`."""
     if len(frames) != 3:
         hint = '; for GNU Radio, set format = "gnuradio"' if len(frames) < 3 else ""
         raise FormatError(f"a message must have 3 frames (topic, header, samples), not {len(frames)}{hint}")
@@ -53,17 +74,19 @@ def decode(frames: Sequence[bytes | memoryview]) -> Block:
         raise _wrong("v", version, f"{VERSION}, the only version that this release reads")
     if not _is_count(index, MAX_INDEX):
         raise _wrong("index", index, "an integer from 0 to 2^63 - 1")
-    if type(name) is not str or name not in _DTYPES:
-        raise _wrong("dtype", name, f"one of {', '.join(_DTYPES)}")
+    try:
+        sample = wire_type(name if type(name) is str else "")
+    except FormatError:
+        raise _wrong("dtype", name, f"one of {', '.join(_DTYPES)}, or like ci16_le, ci8 or cu8") from None
     if not _is_shape(shape):
         raise _wrong("shape", shape, f"[n_samples, n_channels], with 1 to {limits.MAX_CHANNELS} channels")
     n_samples, n_channels = header["shape"]
-    n_bytes = n_samples * n_channels * _DTYPES[name].itemsize
+    n_bytes = n_samples * n_channels * sample.n_bytes
     if len(frames[2]) != n_bytes:
         raise FormatError(f"{name} of shape {shape} takes {n_bytes} bytes, but {len(frames[2])} came")
     return Block(
         header["index"],
-        np.frombuffer(frames[2], _DTYPES[name]).reshape(n_samples, n_channels),
+        sample.decode(np.frombuffer(frames[2], np.uint8)).reshape(n_samples, n_channels),
         _frequency(header, "sample_rate_hz"),
         _frequency(header, "carrier_hz"),
         _time_ns(header),

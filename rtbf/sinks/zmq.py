@@ -12,6 +12,7 @@ from rtbf.config.sockets import BEAM_ADDRESS, FEED_ADDRESS, ZmqSinkConfig
 from rtbf.errors import ConfigError
 from rtbf.events import Events
 from rtbf.formats import gnuradio, native
+from rtbf.formats.layout import Encoding, count_clipping
 from rtbf.stream import Block
 from rtbf.transport.endpoint import Endpoint
 from rtbf.types import Samples
@@ -37,6 +38,7 @@ class ZmqSink:
         self._table, self._events = table, events
         self._feed, self._message_bytes = feed, message_bytes
         self._columns = table.beams
+        self._encoding = Encoding.from_name(table.dtype) if table.dtype else None
         self._follows: tuple[str | None, int] | None = None
         if table.topic and table.format == "rtbf" and not feed:
             raise ConfigError(f'sink.topic = "{table.topic}": each beam goes out on the topic "<name>/"')
@@ -107,14 +109,15 @@ class ZmqSink:
             )
 
     def _send(self, topic: str, block: Block) -> None:
+        data = self._packed(block.samples)
         if self._table.format == "rtbf":
-            frames = native.encode(topic.encode(), block)
+            frames = native.encode(topic.encode(), block, self._table.dtype, data)
         else:
             starts_run, self._follows = (
                 self._follows != (block.stream, block.index),
                 (block.stream, block.end),
             )
-            frames = gnuradio.encode(topic.encode(), block, self._table.pass_tags, starts_run)
+            frames = gnuradio.encode(topic.encode(), block, self._table.pass_tags, starts_run, data)
         while not self._offer(frames):
             if not self.keep_waiting():
                 message = f"no reader took the last samples from {self.address}"
@@ -122,6 +125,19 @@ class ZmqSink:
                 return
             if not self._endpoint.socket.poll(_WAIT_MS, zmq.POLLOUT):
                 self._events.count("sink_waits", f"waiting for a PULL reader on {self.address}")
+
+    def _packed(self, samples: Samples) -> memoryview | None:
+        """Return `samples` in the table's `dtype`, if it has one."""
+        if self._encoding is None:
+            return None
+        if self._encoding.is_complex != np.iscomplexobj(samples):
+            fitting = "ci16_le" if np.iscomplexobj(samples) else "ri16_le"
+            raise ConfigError(
+                f'sink.dtype = "{self._table.dtype}": does not fit these samples, as {fitting} does'
+            )
+        data, n_clipped = self._encoding.encode(samples)
+        count_clipping(self._events, n_clipped, self.address)
+        return data
 
     def _offer(self, frames: list[Any]) -> bool:
         send = self._endpoint.socket.send

@@ -102,3 +102,22 @@ def test_the_command_line_exits_2_without_a_traceback(tmp_path, rtbf_command, co
     assert result.returncode == 2
     assert "n_sensors" in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_choices_ignore_letter_case_and_names_keep_it():
+    def document(case):
+        return {
+            "signal": {"kind": case("iq")},
+            "array": {"layout": case("ula"), "n_sensors": 4, "spacing_m": 40, "units": case("mm")},
+            "covariance": {"window": case("sliding")},
+            "beam": [
+                {"name": "MVDR", "azimuth_deg": 0, "method": case("mvdr")},
+                {"target": case("distinct")},
+            ],
+            "source": {"kind": case("zmq"), "format": case("gnuradio"), "dtype": case("ci8"), "topic": "IQ"},
+            "sink": [{"kind": case("zmq"), "pattern": case("pushpull")}],
+        }
+
+    config = load_config(document(str.upper))
+    assert config == load_config(document(str.title)) == load_config(document(str))
+    assert (config.beam[0].name, config.source.topic) == ("MVDR", "IQ")

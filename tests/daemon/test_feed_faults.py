@@ -1,14 +1,19 @@
 """Every sample is processed or counted, and the daemon carries on when good data returns."""
 
+import json
 import tracemalloc
+from contextlib import closing
 
 import numpy as np
 import pytest
 import zmq
 
 from rtbf import limits
+from rtbf.config.sockets import ZmqSourceConfig
 from rtbf.errors import ConfigError
+from rtbf.events import Events
 from rtbf.formats import gnuradio
+from rtbf.sources.zmq import ZmqSource
 from rtbf.stream import Block
 from tests.daemon.harness import AUDIO, FRAME, IQ, faults, message, reference, scene
 from tests.waiting import wait_for
@@ -234,3 +239,48 @@ def test_a_configuration_beyond_the_limits_is_refused_without_a_large_allocation
     finally:
         tracemalloc.stop()
     rig.start()  # Nothing was left open.
+
+
+@pytest.mark.parametrize("wire", ["rtbf", "gnuradio"])
+@pytest.mark.parametrize(("dtype", "stored", "full_scale"), [("ci16_le", "<i2", 32768), ("ci8", "i1", 128)])
+def test_integer_iq_comes_in_and_goes_out(rig, wire, dtype, stored, full_scale):
+    config = IQ | {"beam": [{"azimuth_deg": 0, "method": "delay-and-sum"}]}
+    parts = np.random.default_rng(0).integers(-full_scale, full_scale, (FRAME, 8)).astype(stored)
+    expected = reference(config, (parts / full_scale).view(complex))
+    source = {"format": wire} | ({"dtype": dtype} if wire == "gnuradio" else {})
+    feed, tap = rig.feed(), rig.tap()
+    daemon = rig.start(config, source=source, sink={"format": wire, "dtype": dtype.upper()})
+    header = {"v": 1, "index": 0, "dtype": dtype, "shape": [FRAME, 4]}
+    feed.socket.send_multipart([b"", json.dumps(header).encode(), parts] if wire == "rtbf" else [parts])
+    frames = tap.socket.recv_multipart()
+    beam = (np.frombuffer(frames[-1], stored) / full_scale).view(complex)
+    np.testing.assert_allclose(beam, expected[:, 0], atol=0.75 / full_scale)
+    assert wire == "gnuradio" or json.loads(frames[1])["dtype"] == dtype
+    assert "clipped_output_samples" not in daemon.stop()["counters"]
+
+
+def test_clipping_on_the_way_out_is_counted(rig):
+    config = IQ | {"beam": [{"azimuth_deg": 0, "method": "delay-and-sum"}]}
+    feed, tap, daemon = rig.feed(), rig.tap(), rig.start(config, sink={"dtype": "ci8"})
+    feed.send(SAMPLES, 0, FRAME)
+    beam = reference(config, SAMPLES[:FRAME]).view(np.float32)
+    np.testing.assert_array_equal(
+        np.frombuffer(tap.socket.recv_multipart()[2], "i1"), np.rint(128 * beam).clip(-128, 127).ravel()
+    )
+    assert daemon.stop()["counters"]["clipped_output_samples"] == (abs(beam) > 1).any(axis=1).sum() > 0
+
+
+def test_a_source_says_why_it_refuses_a_feed_until_a_message_is_good(rig):
+    feed = rig.feed()
+    table = ZmqSourceConfig(kind="zmq", connect=rig.address("in"), pattern="pushpull", topic="array/")
+    with closing(ZmqSource(table, Events())) as source:
+        for frames, reason in ([b"beam/", b"", b""], "source.topic"), ([b"array/", b"{", b""], "JSON"):
+            feed.socket.send_multipart(frames)
+            wait_for(lambda reason=reason: source.read(0.01) or reason in (source.refusal or ""))
+        feed.send(SAMPLES, 0, FRAME)
+        assert (wait_for(lambda: source.read(0.01)).end, source.refusal) == (FRAME, None)
+
+
+def test_a_vector_length_that_contradicts_the_array_is_refused(rig):
+    with pytest.raises(ConfigError, match=r"source\.vlen = 5: the array has 4 channels"):
+        rig.start(source={"format": "gnuradio", "vlen": 5})
