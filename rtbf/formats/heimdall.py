@@ -18,12 +18,13 @@ from rtbf.stream import Block
 from rtbf.types import Samples
 
 HEADER_BYTES = 1024
+MAX_ANTENNAS = 32
 MAGIC = struct.pack("<I", 0x2BF7B95A)
-MAGIC_V2 = b"MCHQ"
-_FIELDS = struct.Struct("<4xI20xI8xQ8xQI4xQ4xI12xII128xII4xI768xI")
+STALE_FRAMES = 2
+"""The server's two buffers fill and then wait for a client, so its first frames can be of any age."""
+_FIELDS = struct.Struct("<4xI20xI8xQ8xQI4xQII12xII128xII4xI768xI")
 _VERSION = 7
 _DATA, _LAST_TYPE = 0, 4
-_MAX_ANTENNAS = 32
 _COUNTER_PERIOD = 1 << 32
 _YEAR_2200_MS = 7_258_118_400_000
 _ENCODINGS = {32: Encoding.from_name("cf32_le"), 8: Encoding(np.dtype("u1"), 1, True, 127.5, 127.5)}
@@ -38,6 +39,8 @@ class Header:
     n_samples: int
     end_ms: int
     """Unix time near the frame's last sample."""
+    adc_buffer: int
+    """The number of the last of the ADC's buffers that went into the frame."""
     counter: int
     bit_depth: int
     overdrive: int
@@ -53,15 +56,27 @@ class Header:
 
     def chunks(self, payload: Samples, n_samples: int) -> Chunks:
         """Yield the snapshots of a payload that is in memory, as bytes."""
-        channels = _ENCODINGS[self.bit_depth].decode(payload.reshape(self.n_channels, -1))
-        for start in range(0, self.n_samples, n_samples):
-            yield channels[:, start : start + n_samples].T.copy()
+        return channel_major_chunks(_ENCODINGS[self.bit_depth], payload, self.n_channels, n_samples)
+
+
+def channel_major_chunks(encoding: Encoding, payload: Samples, n_channels: int, n_samples: int) -> Chunks:
+    channels = encoding.decode(payload.reshape(n_channels, len(payload) // n_channels))
+    for start in range(0, channels.shape[1], n_samples):
+        yield channels[:, start : start + n_samples].T.copy()
+
+
+def count_calibration(events: Events) -> None:
+    message = "the receiver is calibrating, and sends no signal from the antennas meanwhile"
+    events.count("kraken_calibration_frames", message)
+
+
+def count_unsynchronised(events: Events) -> None:
+    message = "the receiver's channels are not synchronised; beamforming without adapting"
+    events.count("kraken_unsynchronised_frames", message)
 
 
 def check_magic(start: bytes) -> None:
     """Refuse what does not begin as a frame does, from its first four bytes."""
-    if start[:4] in (MAGIC_V2, MAGIC_V2[::-1]):
-        raise FormatError("this is the protocol of Heimdall v2, which is not supported; run Heimdall v1")
     if start[:4] != MAGIC:
         raise FormatError(f"a Heimdall frame starts with {MAGIC.hex(' ')}, not {start[:4].hex(' ')}")
 
@@ -77,8 +92,8 @@ def parse_header(data: bytes) -> Header:
     if header.frame_type > _LAST_TYPE:
         raise FormatError(f"unknown Heimdall frame type {header.frame_type}")
     if header.n_samples:
-        if not 1 <= header.n_channels <= _MAX_ANTENNAS:
-            raise FormatError(f"a Heimdall frame has 1 to {_MAX_ANTENNAS} channels, not {header.n_channels}")
+        if not 1 <= header.n_channels <= MAX_ANTENNAS:
+            raise FormatError(f"a Heimdall frame has 1 to {MAX_ANTENNAS} channels, not {header.n_channels}")
         if header.bit_depth not in _ENCODINGS:
             raise FormatError(f"a Heimdall frame has 8 or 32 bits a component, not {header.bit_depth}")
         if header.payload_bytes > MAX_MESSAGE_BYTES:
@@ -89,64 +104,85 @@ def parse_header(data: bytes) -> Header:
 
 
 class Timeline:
-    """Gives data frames their place in stream time, which the receiver's other frames also take up."""
+    """Gives data frames their place in stream time, which the receiver's other frames also take up.
+
+    Frames of other types stand for one of the ADC's buffers each, whatever their payload, and some
+    buffers end in no frame at all. So a gap is measured in buffers, whose size the data frames show.
+    """
 
     def __init__(self, events: Events) -> None:
         self._events = events
-        self._counter: int | None = None
-        self._last_data: Header | None = None
         self._index = 0
         self._n_restarts = 0
+        self._begin()
+
+    def _begin(self) -> None:
+        self._counter: int | None = None
+        self._last_data: Header | None = None
         self._gap_cause: str | None = None
+        self._n_samples = self._n_buffers = 0
+        """In all the data frames that directly followed another."""
+
+    def pass_over(self, header: Header) -> None:
+        """Take from a frame that is not used only whether the receiver has restarted."""
+        if self._n_missing(header) >= _COUNTER_PERIOD // 2:
+            self._n_restarts += 1
+            self._begin()
 
     def place(self, header: Header, chunks: Callable[[int], Chunks]) -> Run | None:
         """Account for a frame, and return its run if its samples are the antennas'."""
-        self._count_missing(header)
+        self.pass_over(header)
+        if n_missing := self._n_missing(header):
+            self._events.count("kraken_lost_frames", f"{n_missing} Heimdall frames are missing", n_missing)
+            self._gap_cause = "kraken_lost_frames"
+        self._counter = header.counter
         if header.frame_type != _DATA or not header.n_samples:
-            self._skip(header)
+            count_calibration(self._events)
+            self._gap_cause = self._gap_cause or "kraken_calibration"
             return None
-        adapt = bool(header.delays_aligned and header.phases_aligned and not header.noise_source)
-        if not adapt:
-            message = "the receiver's channels are not synchronised; beamforming without adapting"
-            self._events.count("kraken_unsynchronised_frames", message)
+        if not (adapt := bool(header.delays_aligned and header.phases_aligned and not header.noise_source)):
+            count_unsynchronised(self._events)
         if clipped := [m for m in range(header.n_channels) if header.overdrive >> m & 1]:
             message = f"the receiver clips on channel {', '.join(map(str, clipped))}; lower its gain"
             self._events.count("kraken_overdriven_frames", message)
+        n_absent = self._n_absent(self._last_data, header) if self._last_data else 0
         duration_ns = header.n_samples * 10**9 // header.sample_rate_hz if header.sample_rate_hz else 0
         head = Block(
-            self._index,
+            self._index + n_absent,
             carrier_hz=float(header.carrier_hz) or None,
             time_ns=header.end_ms * 10**6 - duration_ns if 0 < header.end_ms < _YEAR_2200_MS else None,
             stream=f"heimdall-{self._n_restarts}",
             adapt=adapt,
-            gap_cause=self._gap_cause,
+            gap_cause=(self._gap_cause or "kraken_lost_frames") if n_absent else None,
         )
         run = Run(header.n_samples, chunks, head)
-        self._index += header.n_samples
-        self._last_data, self._gap_cause = header, None
+        self._index, self._last_data, self._gap_cause = run.end, header, None
         return run
 
-    def _count_missing(self, header: Header) -> None:
-        previous, self._counter = self._counter, header.counter
-        n_missing = 0 if previous is None else (header.counter - previous - 1) % _COUNTER_PERIOD
-        if n_missing >= _COUNTER_PERIOD // 2:
-            self._n_restarts += 1
-            self._last_data = self._gap_cause = None
-        elif n_missing:
-            self._events.count("kraken_lost_frames", f"{n_missing} Heimdall frames are missing", n_missing)
-            if self._last_data is not None:
-                self._index += n_missing * self._last_data.n_samples
-                self._gap_cause = "kraken_lost_frames"
+    def _n_missing(self, header: Header) -> int:
+        return 0 if self._counter is None else (header.counter - self._counter - 1) % _COUNTER_PERIOD
 
-    def _skip(self, header: Header) -> None:
-        message = "the receiver is calibrating, and sends no signal from the antennas meanwhile"
-        self._events.count("kraken_calibration_frames", message)
-        if (data := self._last_data) is not None:
-            # Calibration frames are not decimated, and a dummy frame stands in for a data frame.
-            timed = header.n_samples and header.sample_rate_hz and data.sample_rate_hz
-            n_samples = header.n_samples * data.sample_rate_hz // header.sample_rate_hz if timed else 0
-            self._index += n_samples or data.n_samples
-            self._gap_cause = self._gap_cause or "kraken_calibration"
+    def _n_absent(self, last: Header, header: Header) -> int:
+        """Return the samples between two data frames."""
+        n_frames = (header.counter - last.counter) % _COUNTER_PERIOD
+        n_buffers = (header.adc_buffer - last.adc_buffer) % _COUNTER_PERIOD
+        if not n_frames <= n_buffers < _COUNTER_PERIOD // 2:  # Some tools leave the buffers uncounted.
+            return (n_frames - 1) * header.n_samples
+        if self._n_buffers:
+            n_elapsed = n_buffers * self._n_samples / self._n_buffers
+        else:
+            # The host's clock may be set at any time, but no buffer is longer than a frame.
+            n_by_clock = (header.end_ms - last.end_ms) * header.sample_rate_hz / 1000
+            n_elapsed = min(n_by_clock, n_buffers * header.n_samples)
+        # A frame need not be a whole number of buffers, so the count may be one more than is usual.
+        is_usual = (
+            not self._n_buffers or (n_buffers - 1) * self._n_samples <= header.n_samples * self._n_buffers
+        )
+        if n_frames > 1 or not is_usual:
+            return max(round(n_elapsed) - header.n_samples, 1)
+        self._n_samples += header.n_samples
+        self._n_buffers += n_buffers
+        return 0
 
 
 def read_iqf(paths: Sequence[Path], events: Events) -> Recording:
