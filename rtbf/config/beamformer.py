@@ -214,6 +214,12 @@ class BeamConfig(Table):
             raise BrokenRule("solver", 'cannot meet pattern constraints; use "cvxpy" or "osqp"')
         return self
 
+    def __eq__(self, other: object) -> bool:
+        """An elevation that is left out is found, so it is not the same as one of 0."""
+        if not isinstance(other, BeamConfig):
+            return NotImplemented
+        return super().__eq__(other) and self.given("elevation_deg") == other.given("elevation_deg")
+
     @property
     def backend(self) -> Literal["native", "cvxpy", "osqp"]:
         """The solver that takes the step (19)."""

@@ -1,4 +1,4 @@
-"""Each channel's gain, phase and delay, from one source in a known direction."""
+"""Each channel's gain, phase and delay, from one signal whose ideal reception is known."""
 
 import math
 from collections.abc import Callable

@@ -1,3 +1,5 @@
+import tomllib
+
 import numpy as np
 import pytest
 
@@ -173,3 +175,31 @@ def test_the_example_works_as_the_manual_tells(bench):
     assert bench.azimuths(beacon) != pytest.approx([30], abs=3)
     bench.config.write_text(example.replace('# calibration = "../', 'calibration = "'))
     assert bench.azimuths(beacon) == pytest.approx([30], abs=0.1)
+
+
+def test_a_splitter_calibrates_antennas_of_unknown_geometry_for_the_flag(bench):
+    split = radio(0 * LINE, [(0, 0, 30)], errors=ERRORS)
+    assert bench.run("calibrate", split, "--array", 10, "--splitter", "-o", bench.calibration) == 0
+    scene = radio(LINE, [(-40, 0, 10)], errors=ERRORS)
+    assert bench.configure(LINE).azimuths(scene) != pytest.approx([-40], abs=3)
+    assert bench.azimuths(scene, "--calibration", bench.calibration) == pytest.approx([-40], abs=0.1)
+
+
+def test_a_splitter_gives_microphone_channels_their_delays(bench):
+    split = faulty(sound(0 * MICROPHONES, [(0, 0, 20)]))
+    assert (
+        bench.configure(MICROPHONES, "audio").run("calibrate", split, "--splitter", "-o", bench.calibration)
+        == 0
+    )
+    channels = tomllib.loads(bench.calibration.read_text())["channels"]
+    np.testing.assert_allclose([channel["delay_us"] for channel in channels], DELAYS_US, atol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [("--azimuth 0", "needs a geometry"), ("--splitter --range 3", "do not apply to --splitter")],
+)
+def test_a_place_needs_a_geometry_and_a_source(bench, flags, message):
+    flags = "--array", 10, "-o", bench.calibration, *flags.split()
+    assert bench.run("calibrate", radio(LINE, [(0, 0, 10)]), *flags) == 2
+    assert message in bench.errors

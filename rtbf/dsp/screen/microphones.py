@@ -12,7 +12,7 @@ _FRAME_S, _N_FRAMES = 0.032, 14
 _FIRST_BIN = 2
 """Lower bins hold each channel's own offset and drift."""
 _N_NEIGHBOURS = 3
-_REST_SPELLS = 12
+_REST_SPELLS = 24
 _STRIKES, _PROBATION, _LONGEST_PROBATION = 2, 2, 128
 """Spells in a row that take a microphone out, and that bring it back. Each relapse doubles the second."""
 _LOUDNESS_KEPT = 0.9
