@@ -1,26 +1,60 @@
 """The one way rtbf compiles a kernel."""
 
 import functools
+import gc
 import logging
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
+from numba.core import event
 
+from rtbf.kernels.lanes import Lanes
+
+_LOG = logging.getLogger("rtbf")
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 # No fastmath. numba optimises a kernel again inside each caller, and a process runs whichever copy it
 # loaded first, so any freedom in rounding would make the output depend on the state of the cache.
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _OWN_DIGEST = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+_KERNELS_A_REPORT = 10
+
+
+class _Progress(event.Listener):  # type: ignore[misc]
+    """Says that compiling goes on, and spares it the garbage collector, which slows it."""
+
+    def __init__(self) -> None:
+        self._depth = self._n_done = 0
+        self._collects = False
+
+    def on_start(self, _: Any) -> None:
+        if not self._depth:
+            self._collects = gc.isenabled()
+            gc.disable()
+        self._depth += 1
+
+    def on_end(self, ended: Any) -> None:
+        self._depth -= 1
+        if not self._depth and self._collects:
+            gc.enable()
+        if ended.data["dispatcher"].py_func.__module__.startswith("rtbf."):
+            if not self._n_done:
+                _LOG.info("compiling for this CPU, once; `rtbf compile` does all of it ahead of time")
+            self._n_done += 1
+            if self._n_done % _KERNELS_A_REPORT == 0:
+                _LOG.info("compiled %d kernels so far", self._n_done)
+
+
+event.register("numba:compile", _Progress())
 
 
 @functools.cache
 def _warn_uncached() -> None:
-    logging.getLogger("rtbf").warning(
+    _LOG.warning(
         "no writable cache folder, so kernels are compiled at every start; set NUMBA_CACHE_DIR to keep them"
     )
 
@@ -39,8 +73,10 @@ def kernel(function: _Function) -> _Function:
     """Compile `function` on first call, releasing the GIL, and cache it on disk where possible."""
     # numba's cache misses edits to a callee in another file, but it files each kernel under this name.
     function.__qualname__ += f"_{_callee_digest(function):08x}"
+    # Python has no `Lanes` and no `View` of them, so a kernel that takes one needs no entry from Python.
+    options = _OPTIONS | {"no_cpython_wrapper": Lanes in function.__annotations__.values()}
     try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         _warn_uncached()
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+        return cast(_Function, numba.njit(**options)(function))

@@ -14,7 +14,7 @@ functions at the end of this module. `rtbf.kernels.tiles` describes the arrays.
 import itertools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
@@ -24,9 +24,9 @@ from numba.extending import intrinsic, lower_builtin, lower_cast, models, regist
 from rtbf.kernels.tiles import WIDTH
 from rtbf.kernels.vectors import add, load, pick, repeat, store, times
 
-Lanes: TypeAlias = Any
+Lanes: TypeAlias = Annotated[Any, "in a kernel"]
 """In a kernel: a real number, a complex number or a truth value for each bin of a tile."""
-View: TypeAlias = Any
+View: TypeAlias = Annotated[Any, "in a kernel"]
 """In a kernel: an array of `Lanes`. Indices are neither checked nor wrapped."""
 
 _Parts: TypeAlias = list[Any]  # LLVM vectors: [real] or [real, imaginary]
