@@ -59,6 +59,11 @@ def _warn_uncached() -> None:
     )
 
 
+def is_cached() -> bool:
+    """Tell whether every kernel so far has found a folder to be kept in."""
+    return not _warn_uncached.cache_info().currsize
+
+
 def _callee_digest(function: Callable[..., object]) -> int:
     """Return a checksum of this package, and of every kernel that `function`'s module imports by name."""
     digest = _OWN_DIGEST
