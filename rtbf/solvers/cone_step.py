@@ -1,5 +1,8 @@
 """Steps (19) and (22) as second-order cone programs, on cvxpy and Clarabel."""
 
+import functools
+import hashlib
+import threading
 import warnings
 
 import cvxpy as cp
@@ -13,6 +16,7 @@ from rtbf.types import BoolArray, RealArray
 # Limits are imposed 0.01 dB low. That absorbs the solver's tolerance, and spares a new round for each
 # neighbour of a direction that is already in the working set.
 _TIGHTENING = 0.999
+_ANSWERS_KEPT = 128
 
 
 def run_clarabel(problem: cp.Problem) -> bool:
@@ -52,6 +56,30 @@ class _Program:
             responses = cp.vstack([self.real @ self.x, self.imag @ self.x])
             constraints += [gain == self.reference @ self.x, cp.SOC(gain * np.ones(capacity), responses)]
         self.problem = cp.Problem(objective, constraints)
+        self._lock = threading.RLock()
+        self._answers: dict[bytes, RealArray | None] = {}
+
+    def solve(self, values: dict[str, RealArray]) -> RealArray | None:
+        """Return x for these values of the parameters, or None if they leave no feasible point."""
+        with self._lock:
+            for name, value in values.items():
+                getattr(self, name).value = value
+            return np.array(self.x.value) if run_clarabel(self.problem) else None
+
+    def recall(self, values: dict[str, RealArray]) -> RealArray | None:
+        """As `solve`, but the latest answers are kept. The search for a start that meets a mask repeats."""
+        key = hashlib.blake2b(b"".join(value.tobytes() for value in values.values())).digest()
+        with self._lock:
+            if key not in self._answers:
+                self._answers[key] = self.solve(values)
+                if len(self._answers) > _ANSWERS_KEPT:
+                    del self._answers[next(iter(self._answers))]
+            return self._answers[key]
+
+
+# An answer depends on the parameters alone, so all steps share their programs. A daemon relies on this:
+# it builds a new beam once off its loop, and building it again in the loop then costs next to nothing.
+_shared_program = functools.lru_cache(32)(_Program)
 
 
 class ConeStep:
@@ -63,7 +91,6 @@ class ConeStep:
 
     def __init__(self, mask: PatternMask | None = None, form_13: bool = False) -> None:
         self._mask, self._form_13 = mask, form_13
-        self._programs: dict[tuple[int, int], _Program] = {}
         self._working: BoolArray = np.zeros(len(mask.names) if mask else 0, bool)
 
     def __call__(self, step: ScaledStep) -> RealArray:
@@ -83,23 +110,20 @@ class ConeStep:
             self._working |= added
 
     def _solve(self, step: ScaledStep) -> RealArray:
-        size, n_rows = len(step.start), int(self._working.sum())
-        key = size, capacity_for(n_rows)
-        if key not in self._programs:
-            self._programs[key] = _Program(*key, self._form_13)
-        program = self._programs[key]
-        program.root.value = lower_factor(step.quadratic).T
-        program.look.value, program.eta.value = step.look, step.eta
+        size, capacity = len(step.start), capacity_for(n_rows := int(self._working.sum()))
+        values = {"root": lower_factor(step.quadratic).T, "look": step.look, "eta": np.array(step.eta)}
         if self._mask and n_rows:
             length = np.linalg.norm(self._mask.look)
             limits = _TIGHTENING * length * self._mask.limits[self._working, None]
-            rows = np.zeros((key[1], size // 2), complex)
+            rows = np.zeros((capacity, size // 2), complex)
             rows[:n_rows] = self._mask.directions[self._working] / limits
-            program.real.value, program.imag.value = real_vector(rows), real_vector(1j * rows)
-            program.reference.value = real_vector(self._mask.look / length)
-        if not run_clarabel(program.problem):
+            values |= {"real": real_vector(rows), "imag": real_vector(1j * rows)}
+            values["reference"] = real_vector(self._mask.look / length)
+        program = _shared_program(size, capacity, self._form_13)
+        x = program.solve(values) if self._mask is None else program.recall(values)
+        if x is None:
             raise SolverError("Clarabel found the step infeasible")
-        return np.asarray(program.x.value)
+        return x.copy()
 
 
 def _widened(marks: BoolArray, allowed: BoolArray) -> BoolArray:
