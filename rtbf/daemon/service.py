@@ -76,8 +76,9 @@ class Service:
         source = None if is_socket else self._open_source()
         lossless = source.lossless if source else getattr(table, "pattern", None) == "pushpull"
         outputs, saved = Outputs(self.stop), state_path(config, self._name)
+        taps: list[Sink] = [levels, outputs]
         sinks, known = outputs.sinks, with_stream(config, source.info, "the source") if source else config
-        pipeline = self._make_pipeline(source, [levels, outputs])
+        pipeline = self._make_pipeline(source, taps)
         if config.control and config.control.restore:
             _restore(pipeline, saved)
         recording = Recording(known, self.events, lossless=lossless)
@@ -98,7 +99,7 @@ class Service:
                 sink.keep_waiting = loop.keep_waiting
         loop.addresses["source"] = _place(source, table)
         loop.addresses["sinks"] = list(map(_place, sinks, config.sink))
-        self._open_doors(loop, pipeline)
+        self._open_doors(loop, pipeline, taps)
         return loop, [sink for sink in sinks if isinstance(sink, ZmqSink)]
 
     def _open_source(self) -> Source:
@@ -118,8 +119,8 @@ class Service:
                 raise ConfigError(f"signal.{key}: {rule}")
         return pipeline
 
-    def _open_doors(self, loop: Loop, pipeline: Pipeline) -> None:
-        """Open the telemetry, the control socket and the monitor."""
+    def _open_doors(self, loop: Loop, pipeline: Pipeline, taps: list[Sink]) -> None:
+        """Open the telemetry, the control socket and the monitor. `taps` are the pipeline's sinks."""
         config = self._config
         if config.telemetry:
             loop.telemetry = Telemetry(config.telemetry, pipeline, loop.controls, self.events)
@@ -130,8 +131,13 @@ class Service:
             loop.addresses["control"] = control.address
         if config.monitor:
             from rtbf.daemon.monitor.server import Monitor
+            from rtbf.daemon.monitor.sound import Sound
 
-            monitor = Monitor(config.monitor, loop.controls)
+            sound = Sound() if config.signal.kind == "audio" and config.monitor.may_listen else None
+            if sound is not None:
+                pipeline.input_taps.append(sound.input)
+                taps.append(sound.beams)
+            monitor = Monitor(config.monitor, loop.controls, sound)
             self._closers.append(monitor.close)
             loop.addresses["monitor"] = monitor.url
         loop.controls.renew()

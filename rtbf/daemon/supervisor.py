@@ -4,6 +4,7 @@ import functools
 import gc
 import logging
 import signal
+import sys
 import threading
 import time
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from rtbf.daemon.service import Service
 _LOG = logging.getLogger("rtbf")
 _POLL_S = 0.05
 _STOP_S = 1.5
+_SWITCH_S = 2e-4
+"""The loop lets go of the GIL many times a block, and waits this long each time if another thread is busy."""
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -44,6 +47,7 @@ class Supervisor:
         for number in _STOP_SIGNALS:
             signal.signal(number, self._on_signal)
         threading.excepthook = self._on_death
+        sys.setswitchinterval(_SWITCH_S)
         service, worker = (
             self._service,
             threading.Thread(target=self._service.run, name="rtbf-loop", daemon=True),

@@ -50,6 +50,8 @@ class Pipeline:
         self.carrier_hz = config.signal.carrier_hz
         self.keep_going: Callable[[], bool] | None = None
         """Called now and then within a long block. If it returns False, the rest is counted as lost."""
+        self.input_taps: list[Sink] = []
+        """These are given each block of input just before it is beamformed."""
         self.heeds_commands = True
         """Whether the commands in recorded input are carried out."""
         self._configured, self._sinks, self._events = config, sinks, events
@@ -274,6 +276,8 @@ class Pipeline:
     def _process(self, block: Block) -> None:
         if self._journal is not None:
             self._record(block, self._journal)
+        for tap in self.input_taps:
+            tap.write(replace(block, sample_rate_hz=self.sample_rate_hz), ())
         self.n_processed += len(block.samples)
         self._has_flushed = False
         for beams in self._beams_of(self._downconverter.process(block) if self._downconverter else block):

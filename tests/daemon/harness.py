@@ -13,6 +13,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 import rtbf
 from rtbf.config.load import load_config
+from rtbf.counters import ROUTINE
 from rtbf.daemon.service import Service
 from tests.waiting import PATIENCE_S, wait_for
 
@@ -245,5 +246,5 @@ class Rig:
 
 def faults(status):
     """The counters, without those that move on a healthy stream."""
-    healthy = {"connects", "sink_waits", "certificates", "scene_fits", "restarts", "traps_escaped"}
+    healthy = ROUTINE.keys() - {"feed_resumptions", "overload_recoveries", "channel_recoveries"}
     return {name: n for name, n in status["counters"].items() if name not in healthy}

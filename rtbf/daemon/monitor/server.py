@@ -18,6 +18,7 @@ from rtbf.config.daemon import MonitorConfig
 from rtbf.daemon.control.desk import Controls
 from rtbf.daemon.monitor.access import Access
 from rtbf.daemon.monitor.metrics import ailment, exposition
+from rtbf.daemon.monitor.sound import Sound
 from rtbf.daemon.monitor.state import PageState
 from rtbf.errors import FormatError, RunError
 from rtbf.formats.native import parse_json_object
@@ -27,15 +28,16 @@ MAX_REQUEST_BYTES = 32 << 10
 _MAX_BODY_BYTES = 4 << 10
 _PATIENCE_S = 10.0
 _POLL_S = 0.1
-_ACTIONS = ("steer", "freeze", "resume", "reset")
+_ACTIONS = ("steer", "lock", "unlock", "freeze", "resume", "reset")
 _JSON, _TEXT = "application/json", "text/plain; charset=utf-8"
 _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 _PAGE = {
     "/": ("index.html", "text/html; charset=utf-8"),
     "/monitor.css": ("monitor.css", "text/css; charset=utf-8"),
-    "/monitor.js": ("monitor.js", "text/javascript; charset=utf-8"),
-    "/plots.js": ("plots.js", "text/javascript; charset=utf-8"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
+} | {
+    f"/{name}.js": (f"{name}.js", "text/javascript; charset=utf-8")
+    for name in ("monitor", "panels", "plots", "sound", "text")
 }
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -47,8 +49,8 @@ _HEADERS = {
 class Monitor:
     """Serves from construction until `close`."""
 
-    def __init__(self, config: MonitorConfig, daemon: Controls) -> None:
-        self._server = _Server(config, daemon)
+    def __init__(self, config: MonitorConfig, daemon: Controls, sound: Sound | None = None) -> None:
+        self._server = _Server(config, daemon, sound)
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(config.host, config.host)
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self._server.server_address[1]}/"
         self._thread = threading.Thread(
@@ -68,9 +70,10 @@ class _Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
     request_queue_size = 2 * MAX_CONNECTIONS
 
-    def __init__(self, config: MonitorConfig, daemon: Controls) -> None:
-        self.config, self.controls = config, daemon
-        self.access, self.state = Access(config), PageState(daemon)
+    def __init__(self, config: MonitorConfig, daemon: Controls, sound: Sound | None) -> None:
+        self.config, self.controls, self.sound = config, daemon, sound
+        self.access = Access(config)
+        self.state = PageState(daemon, may_act=not config.read_only, may_listen=sound is not None)
         folder = files(__package__) / "page"
         self.page = {path: ((folder / name).read_bytes(), kind) for path, (name, kind) in _PAGE.items()}
         self._connections: dict[socket.socket, None] = {}
@@ -171,20 +174,36 @@ class _Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(length))
         if not self._admit():
             return
-        if self.path != "/page/command":
+        if self.path not in ("/page/command", "/page/sound"):
             self._say(HTTPStatus.NOT_FOUND, "nothing here takes a POST")
         elif not self.server.access.is_own_page(self.headers.get("Origin", ""), self.headers["Host"]):
             self._say(HTTPStatus.FORBIDDEN, "only the monitor's own page may act; programs use rtbf ctl")
-        elif self.server.config.read_only:
-            self._say(HTTPStatus.FORBIDDEN, "this monitor is read-only")
         else:
-            self._act(body)
+            try:
+                request = parse_json_object(body, "the command")
+            except FormatError as error:
+                self._say(HTTPStatus.BAD_REQUEST, str(error))
+                return
+            (self._play if self.path == "/page/sound" else self._act)(request)
 
-    def _act(self, body: bytes) -> None:
-        try:
-            command = parse_json_object(body, "the command")
-        except FormatError as error:
-            self._say(HTTPStatus.BAD_REQUEST, str(error))
+    def _play(self, request: dict[str, Any]) -> None:
+        """Answer {"of": a beam's name or a channel's number, "from": n} with float32 samples."""
+        sound, column, start = self.server.sound, request.get("of"), request.get("from")
+        status = self.server.controls.status()
+        known = [beam["name"] for beam in status["beams"]] + [c["channel"] for c in status["channels"]]
+        if sound is None:
+            self._say(HTTPStatus.FORBIDDEN, "listening needs audio, and monitor.listen = true")
+        elif not isinstance(column, str | int) or column not in known:
+            self._say(HTTPStatus.BAD_REQUEST, "there is no such beam or channel")
+        elif not isinstance(start, int | None):
+            self._say(HTTPStatus.BAD_REQUEST, "from: must be a whole number")
+        else:
+            end, samples = (sound.beams if isinstance(column, str) else sound.input).since(start, column)
+            self._reply(HTTPStatus.OK, samples.tobytes(), "application/octet-stream", {"Rtbf-Next": str(end)})
+
+    def _act(self, command: dict[str, Any]) -> None:
+        if self.server.config.read_only:
+            self._say(HTTPStatus.FORBIDDEN, "this monitor is read-only")
             return
         if command.get("command") not in _ACTIONS:
             self._say(HTTPStatus.FORBIDDEN, f"the page may only {', '.join(_ACTIONS)}")
@@ -208,10 +227,11 @@ class _Handler(BaseHTTPRequestHandler):
     def _say(self, status: HTTPStatus, text: str) -> None:
         self._reply(status, f"{text}\n".encode(errors="replace"), _TEXT)
 
-    def _reply(self, status: HTTPStatus, body: bytes, kind: str) -> None:
+    def _reply(self, status: HTTPStatus, body: bytes, kind: str, more: dict[str, str] | None = None) -> None:
         self.connection.settimeout(_PATIENCE_S)
         self.send_response(status)
-        for name, value in (_HEADERS | {"Content-Type": kind, "Content-Length": str(len(body))}).items():
+        content = {"Content-Type": kind, "Content-Length": str(len(body))}
+        for name, value in (_HEADERS | content | (more or {})).items():
             self.send_header(name, value)
         if status == HTTPStatus.UNAUTHORIZED:
             self.send_header("WWW-Authenticate", 'Basic realm="rtbf", charset="UTF-8"')

@@ -9,24 +9,27 @@ from typing import Any
 import numpy as np
 
 from rtbf.array.model import Array, direction
+from rtbf.counters import FAULTS, ROUTINE
 from rtbf.daemon.control.desk import Controls
 from rtbf.daemon.monitor.metrics import ailment
+from rtbf.daemon.monitor.sound import RATES_HZ
 from rtbf.dsp.setup import Setup
 from rtbf.types import ComplexArray, RealArray
 
 AZIMUTH_DEG = np.arange(-180, 180, 0.5)
 _FRESH_S = 0.1
 _BUSY_SHARE = 0.05
+_ELEVATION_STEP_DEG = 10
 
 
 class PageState:
     """Browsers share one state, so that however many there are they cost the beam little."""
 
-    def __init__(self, daemon: Controls) -> None:
-        self._daemon = daemon
+    def __init__(self, daemon: Controls, *, may_act: bool, may_listen: bool) -> None:
+        self._daemon, self._may_act, self._may_listen = daemon, may_act, may_listen
         self._lock = threading.Lock()
         self._body, self._stale_at = b"", 0.0
-        self._steering = functools.lru_cache(4)(_steering)
+        self._steering = functools.lru_cache(8)(_steering)
 
     def encoded(self) -> bytes:
         with self._lock:
@@ -44,22 +47,37 @@ class PageState:
     def _measure(self) -> dict[str, Any]:
         try:
             setup, weights, spectrum = self._daemon.view(AZIMUTH_DEG)
-            plot = None if spectrum is None else self._plot(setup, weights, spectrum)
         except TimeoutError:
-            plot = None
+            plot, has_geometry = None, True
+        else:
+            has_geometry = spectrum is not None
+            plot = None if spectrum is None else self._plot(setup, weights, spectrum)
         status = self._daemon.status()
-        return status | {"ailment": ailment(status), "plot": plot}
+        return status | {
+            "ailment": ailment(status),
+            "meanings": {name: FAULTS.get(name) or ROUTINE.get(name, "") for name in status["counters"]},
+            "may_act": self._may_act,
+            "may_listen": self._may_listen and RATES_HZ[0] <= (status["sample_rate_hz"] or 0) <= RATES_HZ[1],
+            "has_geometry": has_geometry,
+            "plot": plot,
+        }
 
     def _plot(self, setup: Setup, weights: ComplexArray, spectrum: RealArray) -> dict[str, Any]:
         bins, frequencies_hz = setup.shown_bins[0], tuple(setup.shown_bins[1].tolist())
         patterns = {}
+        found_deg = {beam["name"]: beam["elevation_deg"] for beam in self._daemon.status()["beams"]}
         for beam, of_beam in zip(setup.beams, weights, strict=True):
-            steering = self._steering(setup.array, frequencies_hz, beam.elevation_deg, beam.range_m)
+            elevation_deg = beam.elevation_deg
+            if found_deg.get(beam.name) not in (None, elevation_deg):
+                # In steps, so that a source that moves does not need new steering vectors each time.
+                elevation_deg = _ELEVATION_STEP_DEG * round(found_deg[beam.name] / _ELEVATION_STEP_DEG)
+            steering = self._steering(setup.array, frequencies_hz, elevation_deg, beam.range_m)
             response = np.einsum("fan,fn->fa", steering, of_beam[bins].conj().astype(np.complex64))
             patterns[beam.name] = _relative_db(np.mean(np.abs(response) ** 2, axis=0))
         return {
             "facing_deg": _facing_deg(setup),
             "band_hz": [frequencies_hz[0], frequencies_hz[-1]] if setup.kind == "audio" else None,
+            "subbands": [len(bins), setup.subbands] if setup.subbands > 1 else None,
             "spectrum_db": _relative_db(spectrum),
             "patterns_db": list(patterns.items()),
         }
@@ -77,7 +95,7 @@ def _facing_deg(setup: Setup) -> float | None:
     if len(axes) != 1 or abs(axes[0, 2]) > 0.1:
         return None
     normal_deg = round(float(np.degrees(np.arctan2(axes[0, 0], -axes[0, 1]))), 1)
-    towards = direction([beam.azimuth_deg for beam in setup.beams])
+    towards = direction([beam.azimuth_deg for beam in setup.beams if beam.target == "direction"])
     sides = sorted(((normal_deg + turn_deg) % 360 - 180 for turn_deg in (0, 180)), key=abs)
     return next((side for side in sides if np.all(towards @ direction(side) > -1e-9)), None)
 
