@@ -35,9 +35,9 @@ class Contents:
         return [(block.index, block.end) for block in self.blocks]
 
 
-def open_source(path, expected=None, kind=None, events=None, **keys):
+def open_source(path, expected=None, kind=None, events=None, rate_hz=None, **keys):
     config = parse_table(FileSourceConfig, {"kind": "file", "path": path, **keys})
-    return FileSource(config, expected, events or Events(), kind)
+    return FileSource(config, expected, events or Events(), kind, rate_hz)
 
 
 def read(path, expected=None, kind=None, **keys):

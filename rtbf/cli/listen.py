@@ -8,20 +8,20 @@ import json
 import logging
 import math
 import time
-from collections.abc import Iterable
-from contextlib import ExitStack, closing
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 
+from rtbf.cli.output import add_datatype_argument, reports_aside
 from rtbf.config.load import parse_table
-from rtbf.config.sockets import BEAM_ADDRESS, SampleType, ZmqSourceConfig
+from rtbf.config.sockets import BEAM_ADDRESS, ZmqSourceConfig
 from rtbf.errors import FormatError, InputError, RunError
 from rtbf.events import Events
 from rtbf.formats import native
-from rtbf.formats.writer import check_format
+from rtbf.formats.output import check_format
 from rtbf.pipeline.sequence import Sequencer, Step
 from rtbf.sinks.file import open_writer
 from rtbf.sources.zmq import make_decoder
@@ -54,7 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--duration", type=float, default=math.inf, metavar="S", help="stop this long after the first message"
     )
-    add("-o", "--output", type=Path, metavar="FILE", help="record to a .wav, .npy, .sigmf-meta or .raw file")
+    add("-o", "--output", type=Path, metavar="FILE", help="record to a .wav, .npy or .sigmf-meta file, or -")
+    add_datatype_argument(parser)
     add("--sample-rate", type=float, metavar="HZ", help="where the messages do not state it")
     add("--key-file", type=Path, metavar="FILE", help="this client's CURVE key pair")
     add("--server-key", metavar="KEY", help="the sender's public key")
@@ -62,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--format", choices=("rtbf", "gnuradio"))
     add("--n-channels", type=int, metavar="N", help="by default, --vlen or 1")
     add("--vlen", type=int, metavar="N", help="by default, the number of channels or 1")
-    add("--dtype", choices=get_args(SampleType), help="by default complex64")
+    add("--dtype", metavar="TYPE", help="such as float32, ci16_le or cu8; by default complex64")
     add("--pass-tags", action="store_true", default=None, help="by default, as the messages show")
 
 
@@ -72,15 +73,13 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.sample_rate is not None and not 0 < arguments.sample_rate < math.inf:
         raise InputError(f"--sample-rate {arguments.sample_rate:g}: must be above 0")
     if arguments.output:
-        check_format(arguments.output, StreamInfo())
+        check_format(arguments.output, StreamInfo(), arguments.output_datatype)
     given = {key: value for key in _SOCKET_KEYS if (value := getattr(arguments, key)) is not None}
     place = {"bind" if arguments.bind else "connect": arguments.address}
     table, events = parse_table(ZmqSourceConfig, {"kind": "zmq"} | place | given), Events()
-    with ExitStack() as stack:
+    with reports_aside([arguments.output]), ExitStack() as stack:
         receiver = stack.enter_context(closing(Receiver(table, events)))
-        listener = stack.enter_context(
-            closing(_Listener(table, arguments.output, arguments.sample_rate, events))
-        )
+        listener = stack.enter_context(closing(_Listener(table, arguments, events)))
         _LOG.info("listening on %s", receiver.address)
         end, report_due = math.inf, time.monotonic() + _REPORT_S
         while (now := time.monotonic()) < end:
@@ -128,13 +127,12 @@ class _Topic:
 
 
 class _Listener:
-    def __init__(
-        self, table: ZmqSourceConfig, path: Path | None, rate_hz: float | None, events: Events
-    ) -> None:
-        self._path, self._rate_hz, self._events = path, rate_hz, events
+    def __init__(self, table: ZmqSourceConfig, arguments: argparse.Namespace, events: Events) -> None:
+        self._path, self._datatype = arguments.output, arguments.output_datatype
+        self._rate_hz, self._events = arguments.sample_rate, events
         self._prefix = table.topic.encode()
-        self._decoder = make_decoder(table, StreamInfo(None, table.vlen or 1, rate_hz), events)
-        self._n_connections = 0
+        self._decoder = make_decoder(table, StreamInfo(None, table.vlen or 1, self._rate_hz), events)
+        self._n_connections, self._latest_name = 0, ""
         self._topics: dict[str, _Topic] = {}
         self._writer: Sink | None = None
         self._recorded: tuple[str, int, np.dtype[np.generic]] | None = None
@@ -142,6 +140,7 @@ class _Listener:
     def take(self, frames: list[memoryview], n_connections: int) -> None:
         if n_connections != self._n_connections:
             self._n_connections = n_connections
+            self._release()
             for known in self._topics.values():
                 known.sequencer.reconnected()
             if self._decoder is not None:
@@ -150,16 +149,13 @@ class _Listener:
         if not topic.startswith(self._prefix):
             return
         # A topic is a stranger's bytes, so control characters must not reach the terminal.
-        name = repr(topic.decode(errors="replace"))[1:-1] or "-"
-        try:
+        self._latest_name = name = repr(topic.decode(errors="replace"))[1:-1] or "-"
+        with self._skipping_malformed():
             if self._decoder is None and topic == native.STATUS_TOPIC and len(frames) == 2:
                 print(name, json.dumps(native.parse_json_object(frames[1], "the status")), flush=True)
-            elif len(
-                (block := self._decoder.decode(frames) if self._decoder else native.decode(frames)).samples
-            ):
+                return
+            for block in self._decoder.push(frames) if self._decoder else [native.decode(frames)]:
                 self._take_block(name, block)
-        except FormatError as error:
-            self._events.count("malformed_messages", f"skipped a message: {error}")
 
     def report(self) -> None:
         for name, topic in self._topics.items():
@@ -168,6 +164,7 @@ class _Listener:
 
     def close(self) -> None:
         try:
+            self._release()
             for name, topic in self._topics.items():
                 self._keep(name, topic.sequencer.finish())
         finally:
@@ -177,7 +174,22 @@ class _Listener:
             _LOG.warning("no stream of samples came, so %s was not written", self._path)
         self.report()
 
+    def _release(self) -> None:
+        """Take the message that the decoder may be holding back."""
+        with self._skipping_malformed():
+            for block in self._decoder.release() if self._decoder else ():
+                self._take_block(self._latest_name, block)
+
+    @contextmanager
+    def _skipping_malformed(self) -> Iterator[None]:
+        try:
+            yield
+        except FormatError as error:
+            self._events.count("malformed_messages", f"skipped a message: {error}")
+
     def _take_block(self, name: str, block: Block) -> None:
+        if not len(block.samples):
+            return
         if name not in self._topics:
             if len(self._topics) == _MAX_TOPICS:
                 raise FormatError(f"there are over {_MAX_TOPICS} topics; choose among them with --topic")
@@ -199,7 +211,7 @@ class _Listener:
         if self._writer is None:
             is_iq = block.samples.dtype.kind == "c"
             info = StreamInfo("iq" if is_iq else "audio", form[1], block.sample_rate_hz, block.carrier_hz)
-            self._writer, self._recorded = open_writer(path, info, self._events), form
+            self._writer, self._recorded = open_writer(path, info, self._events, self._datatype), form
             _LOG.info("recording the topic %s to %s", name, path)
         if form == self._recorded:
             self._writer.write(block, ())

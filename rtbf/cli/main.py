@@ -8,16 +8,18 @@ import argparse
 import io
 import logging
 import os
-import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from rtbf import __version__
+from rtbf.cli.signals import raising_interrupts, signal_of
 from rtbf.errors import InputError, RunError
+from rtbf.memory import lack_of_memory
 
 COMMANDS = {
-    "demo": "see it work: a simulated feed through the daemon, scored",
+    "demo": "see it work: a simulated meeting and radio scene, scored",
     "run": "run the daemon",
     "replay": "beamform recordings",
     "simulate": "make a simulated sensor feed or recording",
@@ -26,8 +28,13 @@ COMMANDS = {
     "calibrate": "measure each channel's gain, phase and delay",
     "devices": "list the sound cards",
     "listen": "show or record what a socket carries",
+    "compile": "compile the kernels now, so that no later start waits",
     "ctl": "control a running daemon",
 }
+_ENDLESS = ("run", "listen")
+"""These go on until they are told to stop, and are then done. Any other is not."""
+_NEED_UNIX = ("run", "demo")
+_SIGPIPE = 13
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,28 +45,52 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A beam's or a file's name may have letters that the terminal's encoding lacks.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     logging.basicConfig(format="%(levelname)s %(message)s")
     logging.getLogger("rtbf").setLevel(logging.INFO)
+    chosen = argv[0] if argv else None
     try:
-        arguments = _parser(argv[0] if argv else None).parse_args(argv)
-        return int(arguments.run(arguments))
-    except KeyboardInterrupt:
+        with raising_interrupts():
+            if chosen in _NEED_UNIX:
+                _prepare_daemon(chosen)
+            arguments = _parser(chosen).parse_args(argv)
+            code = int(arguments.run(arguments))
+            if sys.stdout is not None:
+                sys.stdout.flush()
+            return code
+    except KeyboardInterrupt as interrupt:
         print("rtbf: interrupted", file=sys.stderr)
-        return 0
+        return 0 if chosen in _ENDLESS else 128 + signal_of(interrupt)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
-    except (InputError, RunError, OSError) as error:
-        print(f"rtbf: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        with suppress(OSError, AttributeError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0 if chosen in _ENDLESS else 128 + _SIGPIPE
+    except Exception as error:
+        if not (message := lack_of_memory(error)) and not isinstance(error, InputError | RunError | OSError):
+            raise
+        print(f"rtbf: {message or error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) and not message else 1
+
+
+def _prepare_daemon(command: str) -> None:
+    from rtbf.daemon.hangups import hold_hangups
+
+    try:
+        import_module("fcntl")
+    except ImportError:
+        raise InputError(
+            f"{command} needs Linux or macOS, for their signals and local sockets; on Windows, use WSL. "
+            "replay, scan, calibrate and the library need neither"
+        ) from None
+    if command == "run":
+        hold_hangups()
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rtbf",
         description="A streaming robust beamformer for radio, microphone and sonar arrays.",
-        epilog="Exit codes: 0 done, 1 failed while running, 2 bad usage, configuration or input file.",
+        epilog="Exit codes: 0 done, 1 failed while running, 2 bad usage, configuration or input file, "
+        "128 plus the number of a signal that interrupted the work.",
     )
     parser.add_argument("--version", action="version", version=f"rtbf {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)

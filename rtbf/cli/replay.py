@@ -1,50 +1,51 @@
 """Beamform recordings. The output has one column a beam, and one sample for each sample of the input."""
 
 import argparse
-import copy
+import math
 import os
-import secrets
-import shutil
-import sys
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 
 from rtbf.cli.options import add_config_arguments
+from rtbf.cli.output import add_datatype_argument, reports_aside
 from rtbf.cli.progress import progress_bar
-from rtbf.cli.recording import add_recording_arguments, find_recordings, open_recording
+from rtbf.cli.recording import add_recording_arguments, find_recordings, open_input
+from rtbf.cli.replay_many import add_batch_arguments, beside, replay_many
+from rtbf.config.devices import BEAM_FIELD, FileSinkConfig
 from rtbf.config.model import Config
 from rtbf.errors import InputError
 from rtbf.events import Events
 from rtbf.formats.files import is_recording
-from rtbf.formats.names import describe_files
-from rtbf.replay import workers
-from rtbf.replay.batch import STAMP_FOLDER, Job, Outcome, output_names
-from rtbf.replay.recording import Replay, Summary, named_files, refuse_to_overwrite
-from rtbf.sinks.file import atomic_writer
+from rtbf.formats.names import describe_files, is_standard_output, is_stream
+from rtbf.replay.listing import FORMATS, listing_format
+from rtbf.replay.recording import Products, Replay, named_files, refuse_to_overwrite
+from rtbf.sinks.atomic import Drafts
 from rtbf.sinks.open import open_sink
 from rtbf.stream import Sink, StreamInfo
-
-_SUFFIXES = {"wav": ".wav", "npy": ".npy", "sigmf": ".sigmf-meta", "raw": ".raw"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", type=Path, metavar="INPUT", help="recordings, or folders of them")
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="recordings, folders of them, or - for a pipe")
     add(
         "-o",
         "--output",
-        help="a .wav, .npy, .sigmf-meta or .raw file, or a folder; by default, the [[sink]]s",
+        help="a .wav, .flac, .npy, .sigmf-meta or .raw file, a folder, or - for a pipe; with {beam} in it, "
+        "one for each beam; by default, the [[sink]]s",
     )
+    add_datatype_argument(parser)
+    add(
+        "--sources",
+        metavar="FILE",
+        help="list who was active when, and where, in a .csv or .jsonl file; csv or jsonl alone puts it "
+        "beside the output",
+    )
+    add("--sources-every", type=float, metavar="S", help="the step of that list; by default 0.1")
     add("--realtime", action="store_true", help="go at the recording's own pace")
-    many = parser.add_argument_group("into a folder")
-    many.add_argument("--format", choices=_SUFFIXES, help="of the outputs; by default, like each input")
-    many.add_argument("--force", action="store_true", help="redo outputs that are up to date")
-    where = many.add_mutually_exclusive_group().add_argument
-    where("--jobs", type=int, metavar="N", help="work in N processes")
-    where("--scheduler", metavar="ADDRESS", help="work on the Dask cluster there, which shares this storage")
+    add("--ignore-commands", action="store_true", help="do not repeat the steering that a daemon recorded")
+    add_batch_arguments(parser)
     add_config_arguments(parser)
     add_recording_arguments(parser)
 
@@ -52,128 +53,79 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.jobs is not None and arguments.jobs < 1:
         raise InputError(f"--jobs {arguments.jobs}: must be at least 1")
-    if arguments.output in ("-", ""):
-        raise InputError("-o needs a file or a folder; the beams cannot go to standard output")
+    if arguments.sources_every is not None and not (
+        arguments.sources and 0 < arguments.sources_every < math.inf
+    ):
+        raise InputError(f"--sources-every {arguments.sources_every:g}: needs --sources, and must be above 0")
+    if "" in (arguments.output, arguments.sources):
+        raise InputError("-o and --sources need a name, not an empty one")
     recordings = find_recordings(arguments.inputs, arguments)
     output = Path(arguments.output) if arguments.output else None
-    if output and (os.path.isdir(output) or not output.suffix or arguments.output.endswith("/")):
-        return _replay_many(recordings, output, arguments)
+    if output and not is_stream(output):
+        is_folder = os.path.isdir(output) or not output.suffix or arguments.output.endswith("/")
+        if is_folder or (len(recordings) > 1 and not is_recording(output)):
+            return replay_many(recordings, output, arguments)
+        if len(recordings) > 1 and BEAM_FIELD in output.name:
+            return replay_many(recordings, output.parent, arguments, output.name)
     if len(recordings) > 1:
-        if output and not is_recording(output):
-            return _replay_many(recordings, output, arguments)
         examples = f"{recordings[0][0]} and {recordings[1][0]}"
         raise InputError(f"there are {len(recordings)} recordings, such as {examples}; give -o a folder")
     if arguments.scheduler or arguments.format:
         raise InputError("--scheduler and --format apply when -o is a folder")
-    _replay_one(recordings[0], output, arguments)
+    products = Products(
+        output, arguments.output_datatype, _listing(output, arguments), arguments.sources_every
+    )
+    _replay_one(recordings[0], products, arguments)
     return 0
 
 
-def _replay_one(files: Sequence[Path], output: Path | None, arguments: argparse.Namespace) -> None:
+def _listing(output: Path | None, arguments: argparse.Namespace) -> Path | None:
+    if arguments.sources in FORMATS:
+        if output is None or is_stream(output):
+            raise InputError(f"--sources {arguments.sources}: there is no file to put it beside; name one")
+        return beside(output, arguments.sources)
+    if arguments.sources is None:
+        return None
+    listing_format(path := Path(arguments.sources))
+    if output and is_standard_output(output) and is_standard_output(path):
+        raise InputError("standard output can carry the beams or the sources, but not both")
+    return path
+
+
+def _replay_one(files: Sequence[Path], products: Products, arguments: argparse.Namespace) -> None:
     events = Events()
-    config, source = open_recording(files, arguments, events)
+    config, source = open_input(files, arguments, events)
     with closing(source):
-        if output:
-            refuse_to_overwrite([output], [*source.paths, *named_files(config), arguments.config])
-        elif not config.sink:
+        if products.beams:
+            config = config.model_copy(update={"sink": []})
+        elif not config.sink and not products.sources:
             raise InputError("name the output with -o, or add a [[sink]] to the configuration")
-        elif not arguments.realtime and any(sink.kind == "soundcard" for sink in config.sink):
-            raise InputError("a sound card cannot play faster than real time; add --realtime, or -o")
-        replay = Replay(config, source, events)
+        elif not arguments.realtime and any(sink.kind not in ("file", "zmq") for sink in config.sink):
+            raise InputError("sound cannot be played faster than real time; add --realtime, or -o")
+        approve = partial(refuse_to_overwrite, inputs=[*source.paths, *named_files(config), arguments.config])
+        approve(products.paths(config))
+        replay = Replay(config, source, products, events)
         with (
-            _sinks(config, output, replay.output_info, events) as sinks,
-            progress_bar(files[0].name, source.info.n_samples) as advance,
+            Drafts(approve=approve) as drafts,
+            _sinks(config, products.datatype, replay.output_info, events) as sinks,
+            progress_bar(describe_files([Path(files[0].name)]), source.info.n_samples) as advance,
         ):
-            summary = replay.run(sinks, advance)
-    print(f"{describe_files(files)} -> {output or 'the sinks'}: {_describe(summary)}")
-    for beam in config.beam:
-        gain_db = summary.gains_db[beam.name]
-        level = "silent" if gain_db is None else f"{gain_db:+.1f} dB against the reference sensor"
-        print(f"  beam {beam.name} at {beam.azimuth_deg:g} degrees: {level}")
-    tallies = {f"samples lost ({cause})": n for cause, n in events.lost.items()} | events.counts
-    if tallies:
-        print("  " + ", ".join(f"{name.replace('_', ' ')}: {n}" for name, n in tallies.items()))
+            summary = replay.run(drafts, sinks, advance)
+    piped = [getattr(sink, "path", None) for sink in config.sink]
+    outputs = [describe_files([path], "output") for path in (products.beams, products.sources) if path]
+    with reports_aside([products.beams, products.sources, *piped]):
+        places = ", ".join(["the sinks"] * bool(config.sink) + outputs)
+        print(f"{describe_files(files)} -> {places}: {summary.headline}", *summary.lines, sep="\n  ")
 
 
 @contextmanager
-def _sinks(config: Config, output: Path | None, info: StreamInfo, events: Events) -> Iterator[list[Sink]]:
-    if output:
-        with atomic_writer(output, info, events) as sink:
-            yield [sink]
-        return
+def _sinks(config: Config, datatype: str | None, info: StreamInfo, events: Events) -> Iterator[list[Sink]]:
     with ExitStack() as stack:
-        sinks = [
-            stack.enter_context(closing(open_sink(table, info, events, lossless=True)))
-            for table in config.sink
-        ]
+        sinks = []
+        for table in config.sink:
+            if datatype and isinstance(table, FileSinkConfig):
+                table = table.model_copy(update={"datatype": datatype})
+            sinks.append(stack.enter_context(closing(open_sink(table, info, events, lossless=True))))
         yield sinks
         for sink in sinks:
             getattr(sink, "drain", lambda: None)()
-
-
-def _replay_many(recordings: list[list[Path]], folder: Path, arguments: argparse.Namespace) -> int:
-    names = output_names(recordings, _SUFFIXES.get(arguments.format))
-    inputs = [file for files in recordings for file in files]
-    refuse_to_overwrite([folder / name for name in names], [*inputs, arguments.config])
-    stamps = folder.absolute() / STAMP_FOLDER
-    scratch = stamps / f"{secrets.token_hex(6)}.partial"
-    try:
-        scratch.mkdir(parents=True)
-    except OSError as error:
-        raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None
-    anywhere = _with_absolute_paths(arguments)
-    jobs = [
-        Job(
-            name=f"{describe_files(files)} -> {folder / name}",
-            open=partial(open_recording, [file.absolute() for file in files], anywhere),
-            output=folder.absolute() / name,
-            stamp=stamps / f"{name}.json",
-            scratch=scratch,
-            force=arguments.force,
-        )
-        for files, name in zip(recordings, names, strict=True)
-    ]
-    try:
-        outcomes = _run_jobs(jobs, arguments)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-    tally = Counter("failed" if o.error else "written" if o.summary else "up to date" for o in outcomes)
-    print(", ".join(f"{tally[state]} {state}" for state in ("written", "up to date", "failed")))
-    return min((2 if outcome.bad_input else 1 for outcome in outcomes if outcome.error), default=0)
-
-
-def _run_jobs(jobs: Sequence[Job], arguments: argparse.Namespace) -> list[Outcome]:
-    if arguments.scheduler:
-        results = workers.on_cluster(jobs, arguments.scheduler)
-    elif (arguments.jobs or 1) > 1:
-        results = workers.in_processes(jobs, arguments.jobs)
-    else:
-        results = workers.in_turn(jobs)
-    outcomes = []
-    with closing(results), progress_bar(f"{len(jobs)} recordings", len(jobs)) as advance:
-        for job, outcome in results:
-            if outcome.error:
-                print(f"{job.name}: failed: {outcome.error}", file=sys.stderr)
-            else:
-                state = _describe(outcome.summary) if outcome.summary else "up to date"
-                print(f"{job.name}: {state}", *outcome.notes, sep="\n  ", flush=True)
-            outcomes.append(outcome)
-            advance(1)
-    return outcomes
-
-
-def _with_absolute_paths(arguments: argparse.Namespace) -> argparse.Namespace:
-    arguments = copy.copy(arguments)
-    arguments.inputs = None
-    arguments.config = arguments.config and arguments.config.absolute()
-    if arguments.array and os.path.isfile(arguments.array):
-        arguments.array = str(Path(arguments.array).absolute())
-    return arguments
-
-
-def _describe(summary: Summary) -> str:
-    text = f"{summary.n_samples:,} samples in {summary.elapsed_s:.2f} s"
-    if summary.sample_rate_hz and summary.elapsed_s:
-        duration_s = summary.n_samples / summary.sample_rate_hz
-        text += f" ({duration_s:.4g} s of signal, {duration_s / summary.elapsed_s:.3g} times real time)"
-    return text

@@ -6,7 +6,7 @@ jammer. If CONFIG's [source] is a ZeroMQ socket, the feed goes to it, in its for
 
 import argparse
 import os
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from rtbf.cli.options import add_config_arguments, config_from_arguments
+from rtbf.cli.output import add_datatype_argument, reports_aside
 from rtbf.cli.progress import progress_bar
 from rtbf.config.load import load_config, parse_table, with_stream
 from rtbf.config.model import Config
@@ -25,13 +26,22 @@ from rtbf.events import Events
 from rtbf.pipeline.pipeline import Pipeline
 from rtbf.replay.recording import named_files, read_all, refuse_to_overwrite
 from rtbf.simulator.truth import Truth
-from rtbf.sinks.file import atomic_writer, output_paths
+from rtbf.sinks.atomic import atomic_writer, output_paths
 from rtbf.sinks.zmq import ZmqSink
 from rtbf.sources.simulator import SimulatorSource
 from rtbf.stream import Block, StreamInfo
 
 _SOCKET_FLAGS = ("bind", "connect", "format", "pattern")
 _N_SCORES = 10
+_NUMBERS = {
+    "complex64": "f32",
+    "complex128": "f64",
+    "float32": "f32",
+    "float64": "f64",
+    "int16": "i16",
+    "int32": "i32",
+}
+"""SigMF's words for those of a source's `dtype`."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +51,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="N", help="for other noise, symbols and channel errors")
     add("--realtime", action=argparse.BooleanOptionalAction, help="pace a feed, or let it run free")
     where = parser.add_argument_group("where it goes").add_mutually_exclusive_group().add_argument
-    where("-o", "--output", type=Path, metavar="FILE", help="a .npy, .wav, .sigmf-meta or .raw recording")
+    where(
+        "-o", "--output", type=Path, metavar="FILE", help="a .npy, .wav, .sigmf-meta or .raw recording, or -"
+    )
     where("--bind", metavar="ADDRESS", help=f"a ZeroMQ feed; by default {FEED_ADDRESS}")
     where("--connect", metavar="ADDRESS", help="a ZeroMQ feed to a reader that binds")
     where("--score", action="store_true", help="through CONFIG's beams, printing true and optimal SINR")
@@ -50,13 +62,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--clean", type=Path, metavar="FILE", help="with -o: also each emitter alone, at the reference sensor"
     )
+    add_datatype_argument(parser)
     add_config_arguments(parser, positional=True)
 
 
 def run(arguments: argparse.Namespace) -> int:
     offline = bool(arguments.output or arguments.score)
-    if arguments.clean and not arguments.output:
-        raise InputError("--clean needs -o")
+    if (arguments.clean or arguments.output_datatype) and not arguments.output:
+        raise InputError(f"{'--clean' if arguments.clean else '--output-datatype'} needs -o")
     if offline and (arguments.format or arguments.pattern):
         raise InputError("--format and --pattern apply to a feed; a file's format follows from its name")
     given, events = config_from_arguments(arguments), Events()
@@ -71,10 +84,13 @@ def run(arguments: argparse.Namespace) -> int:
         refuse_to_overwrite(outputs, [arguments.config, arguments.scene, *named_files(config)])
         if len({os.path.realpath(output_paths(path)[0]) for path in outputs}) < len(outputs):
             raise InputError("--clean and -o must name different files")
-        _print_emitters(config, source)
-        _record(source, arguments.output, arguments.clean, events)
+        with reports_aside(outputs):
+            _print_emitters(config, source)
+            _record(source, arguments, events)
     else:
-        _feed(source, _socket_table(given, arguments), config, events)
+        # A feed without an end is done when it is told to stop.
+        with suppress(*[KeyboardInterrupt] * (source.info.n_samples is None)):
+            _feed(source, _socket_table(given, arguments), config, events)
     return 0
 
 
@@ -94,13 +110,14 @@ def _socket_table(config: Config, arguments: argparse.Namespace) -> ZmqSinkConfi
     """Return the far end of the configuration's own socket, as amended by the flags."""
     table: dict[str, Any] = {"kind": "zmq"}
     if isinstance(reader := config.source, ZmqSourceConfig):
-        if reader.key_file or reader.dtype not in (None, "complex64", "float32"):
-            raise InputError(
-                "the simulator sends single precision without keys; remove source.key_file or dtype"
-            )
+        if reader.key_file:
+            raise InputError("the simulator sends without keys; remove source.key_file")
         table = reader.model_dump(
             include={"kind", "format", "pattern", "topic", "pass_tags"}, exclude_unset=True
         )
+        if reader.dtype:
+            letter, number = "c" if config.signal.kind == "iq" else "r", _NUMBERS.get(reader.dtype)
+            table["dtype"] = letter + number if number else reader.dtype
         if arguments.format == "rtbf":
             table.pop("pass_tags", None)
         if not (arguments.bind or arguments.connect):
@@ -127,13 +144,14 @@ def _feed(source: SimulatorSource, table: ZmqSinkConfig, config: Config, events:
         sink.drain()
 
 
-def _record(source: SimulatorSource, path: Path, clean_path: Path | None, events: Events) -> None:
+def _record(source: SimulatorSource, arguments: argparse.Namespace, events: Events) -> None:
     scene, info = source.scene, source.info
+    path, clean_path, datatype = arguments.output, arguments.clean, arguments.output_datatype
     if clean_path and not scene.emitters:
         raise InputError("--clean: the scene has no emitter")
     with ExitStack() as stack:
-        sink = stack.enter_context(atomic_writer(path, info, events))
-        clean = clean_path and stack.enter_context(atomic_writer(clean_path, info, events))
+        sink = stack.enter_context(atomic_writer(path, info, events, datatype))
+        clean = clean_path and stack.enter_context(atomic_writer(clean_path, info, events, datatype))
         advance = stack.enter_context(progress_bar(path.name, info.n_samples))
         for block in read_all(source):
             sink.write(block, ())

@@ -14,6 +14,7 @@ from rtbf.config.devices import (
     RecordConfig,
     SoundcardSinkConfig,
     SoundcardSourceConfig,
+    VirtualMicrophoneConfig,
 )
 from rtbf.config.kraken import KrakenSourceConfig
 from rtbf.config.rooms import DereverberationConfig, EchoConfig
@@ -24,7 +25,10 @@ SourceConfig = Annotated[
     ZmqSourceConfig | SimulatorSourceConfig | FileSourceConfig | SoundcardSourceConfig | KrakenSourceConfig,
     Field(discriminator="kind"),
 ]
-SinkConfig = Annotated[ZmqSinkConfig | FileSinkConfig | SoundcardSinkConfig, Field(discriminator="kind")]
+SinkConfig = Annotated[
+    ZmqSinkConfig | FileSinkConfig | SoundcardSinkConfig | VirtualMicrophoneConfig,
+    Field(discriminator="kind"),
+]
 
 
 class Config(Table):

@@ -1,11 +1,10 @@
 """All that can be found wrong with a configuration without opening a socket or a device."""
 
-import os
 from contextlib import closing
-from pathlib import Path
 
 from rtbf.array.presets import find_preset
 from rtbf.array.resolution import spacing_m
+from rtbf.config.devices import STANDARD
 from rtbf.config.load import with_stream
 from rtbf.config.model import Config
 from rtbf.config.sockets import SocketConfig
@@ -13,8 +12,9 @@ from rtbf.daemon.monitor.access import Access
 from rtbf.dsp.setup import make_setup
 from rtbf.errors import ConfigError
 from rtbf.events import Events
-from rtbf.formats.writer import check_format
 from rtbf.pipeline.pipeline import Pipeline, missing_keys, stand_in
+from rtbf.sinks.file import check_output
+from rtbf.sources.file import is_piped
 from rtbf.sources.open import expected_input, open_source
 from rtbf.sources.zmq import make_decoder
 from rtbf.stream import StreamInfo
@@ -49,7 +49,7 @@ def _with_source(config: Config) -> Config:
         return with_stream(config, StreamInfo("iq"), "a KrakenSDR's feed")
     if table is not None and table.kind == "soundcard":
         return with_stream(config, StreamInfo("audio"), "a sound card's feed")
-    if table is None or table.kind == "zmq":
+    if table is None or table.kind == "zmq" or (table.kind == "file" and is_piped(table.path)):
         return config
     with closing(open_source(config, Events())) as source:
         origin = str(table.path[0]) if table.kind == "file" else "the simulator"
@@ -62,21 +62,20 @@ def _with_source(config: Config) -> Config:
 
 def check_outputs(config: Config) -> None:
     names = [beam.name for beam in config.beam]
-    files = [config.record.path] if config.record else []
+    files = [config.record] if config.record else []
     for i, sink in enumerate(config.sink):
         if sink.kind == "file":
-            files.append(sink.path)
+            files.append(sink)
             continue
-        if sink.kind == "soundcard" and config.signal.kind == "iq":
-            raise ConfigError(f'sink[{i}].kind = "soundcard": needs signal.kind = "audio"')
+        if sink.kind != "zmq" and config.signal.kind == "iq":
+            raise ConfigError(f'sink[{i}].kind = "{sink.kind}": needs signal.kind = "audio"')
         wanted = (sink.beams or []) if sink.kind == "zmq" else [sink.beam]
         for name in set(wanted) - {None, *names} if names else ():
             raise ConfigError(f"sink[{i}]: there is no beam {name!r}; choose from {', '.join(names)}")
-    for path in files:
-        check_format(path, StreamInfo(config.signal.kind))
-        folder = next(filter(Path.exists, path.parents))
-        if not folder.is_dir() or not os.access(folder, os.W_OK):
-            raise ConfigError(f"cannot write {path}: {folder} is not a writable folder")
+    for table in files:
+        check_output(table, StreamInfo(config.signal.kind))
+    if sum(table.path == STANDARD for table in files) > 1:
+        raise ConfigError('path = "-": standard output can carry only one of the outputs')
 
 
 def _suppose_the_rest(config: Config) -> tuple[Config, list[str]]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rtbf.errors import FormatError, InputError
 from rtbf.events import Events
-from rtbf.formats import heimdall, mat, names, npy, raw, sound, wav
+from rtbf.formats import hdf5, heimdall, mat, names, npy, raw, sound, wav
 from rtbf.formats.recording import (
     Hints,
     Recording,
@@ -15,11 +15,12 @@ from rtbf.formats.recording import (
     one_after_another,
     report_damage,
     side_by_side,
+    takes_as_iq_pairs,
 )
 from rtbf.formats.sigmf.reader import read_sigmf
 from rtbf.formats.sigmf.store import DATA, is_sigmf
 
-_SUFFIXES = {*sound.SUFFIXES, *raw.DATATYPES, ".npy", ".mat", ".iqf"}
+_SUFFIXES = {*sound.SUFFIXES, *raw.DATATYPES, *hdf5.SUFFIXES, ".npy", ".mat", ".iqf"}
 
 
 def is_recording(path: Path) -> bool:
@@ -73,23 +74,17 @@ def _read_channels(paths: Sequence[Path], hints: Hints, events: Events) -> Recor
 
 def _read_file(path: Path, hints: Hints, events: Events) -> Recording:
     recording = _read_as_stored(path, hints, events)
-    n_pairs, odd = divmod(recording.n_channels, 2)
-    if (
-        hints.kind == "iq"
-        and not recording.is_complex
-        and not odd
-        and hints.expected_channels in (None, n_pairs)
-    ):
-        message = f"{path} holds real channels, which are read as I0, Q0, I1, Q1 and so on"
-        events.count("paired_files", message)
-        return as_iq_pairs(recording)
-    return recording
+    paired = takes_as_iq_pairs(path, recording.is_complex, recording.n_channels, hints, events)
+    return as_iq_pairs(recording) if paired else recording
 
 
 def _read_as_stored(path: Path, hints: Hints, events: Events) -> Recording:
     suffix = path.suffix.lower()
     if path.is_dir():
         next(path.iterdir(), None)  # Only a folder that cannot be listed comes here, and this says why.
+    if names.is_stream(path):
+        name = names.describe_files([path])
+        raise InputError(f"{name} is not a regular file; only run and replay read a pipe, as their one input")
     if not path.is_file():
         raise InputError(f"{path} is not a regular file" if path.exists() else f"{path} does not exist")
     if hints.datatype and (is_raw(path) or suffix == DATA):
@@ -111,6 +106,13 @@ def _read_as_stored(path: Path, hints: Hints, events: Events) -> Recording:
         return mat.read_mat(path, hints, events)
     if suffix == ".npz":
         raise FormatError(f"{path} is an archive of arrays; unzip it, and name the .npy file of the samples")
-    if start.startswith(b"fLaC") or suffix in sound.SUFFIXES:
+    if start.startswith(hdf5.MAGIC) or suffix in hdf5.SUFFIXES:
+        return hdf5.read_hdf5(path, hints, events)
+    if start.startswith(sound.MAGICS) or suffix in sound.SUFFIXES:
         return sound.read_sound(path, hints, events)
+    if suffix and suffix not in raw.DATATYPES:
+        raise FormatError(
+            f"{path} is of an unknown format; rtbf reads WAV, FLAC and other sound files, SigMF, .npy, .mat, "
+            "acoular's .h5, Heimdall's .iqf, and bare samples, as in .raw"
+        )
     return raw.read_raw(path, hints, events)

@@ -1,6 +1,5 @@
 """Deciding which of the files that a user names are one recording."""
 
-import logging
 import os
 import re
 from collections import defaultdict
@@ -16,12 +15,10 @@ from rtbf.formats.recording import Hints
 from rtbf.formats.sigmf.store import DATA, META, is_sigmf
 
 
-class _Unheard(Events):
+class Unheard(Events):
     """For a first look at a file. What is wrong with it is said when it is read."""
 
-    def count(
-        self, name: str, message: str = "", n: int = 1, *, subject: str = "", level: int = logging.WARNING
-    ) -> None:
+    def count(self, name: str, message: str = "", n: int = 1, *, subject: str = "") -> None:
         pass
 
 
@@ -52,7 +49,7 @@ def _expand(path: Path) -> list[Path]:
 
 
 def _named_by(path: Path) -> list[Path]:
-    if path.is_file():
+    if path.is_file() or names.is_stream(path):
         return [path]
     if path.is_dir():
         files = [file for file in path.iterdir() if is_recording(file) and not file.is_dir()]
@@ -73,7 +70,7 @@ def _without_companions(files: Sequence[Path]) -> list[Path]:
     for file in files:
         if len(files) > 1 and is_sigmf(file) and file.suffix.lower() != DATA:
             try:
-                companions.update(read_files([file], Hints(), _Unheard()).paths[1:])
+                companions.update(read_files([file], Hints(), Unheard()).paths[1:])
             except InputError:
                 companions.add(file.with_suffix(DATA))
     return [file for file in files if file not in companions]
@@ -91,7 +88,7 @@ def _may_be_a_channel(file: Path, hints: Hints) -> bool:
     if is_raw(file):
         return hints.n_channels in (None, 1)
     try:
-        return read_files([file], replace(hints, expected_channels=1), _Unheard()).n_channels == 1
+        return read_files([file], replace(hints, expected_channels=1), Unheard()).n_channels == 1
     except InputError:
         # Its neighbours are not a recording without it, and its own fault is the one to report.
         return names.names_a_channel(file)

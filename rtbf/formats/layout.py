@@ -30,6 +30,8 @@ class Encoding:
     is_complex: bool
     zero: float = 0.0
     full_scale: float = 1.0
+    n_unused_bits: int = 0
+    """At the top of a stored integer. Only read, never written."""
 
     @classmethod
     def from_name(cls, datatype: str) -> Self:
@@ -63,7 +65,7 @@ class Encoding:
         if self.n_bytes == 3:
             low_byte = (0, 1) if self.dtype.str[0] == ">" else (1, 0)
             data = np.pad(data.reshape(-1, 3), ((0, 0), low_byte)).reshape(*data.shape[:-1], -1)
-        stored = data.view(self.dtype)
+        stored = data.view(self.dtype) << self.n_unused_bits if self.n_unused_bits else data.view(self.dtype)
         # What overflows becomes infinity, which the beamformer counts.
         with np.errstate(over="ignore", invalid="ignore"):
             values = (stored - self.zero if self.zero else stored).astype(np.float32, copy=False)
@@ -71,22 +73,48 @@ class Encoding:
             values = values * np.float32(1 / self.full_scale)
         return values.view(np.complex64) if self.is_complex else values
 
-    def encode(self, samples: Samples) -> tuple[memoryview, int]:
-        """Return `samples` as bytes, row after row, and how many of them had to be clipped."""
+    def quantise(self, samples: Samples) -> tuple[Samples, int]:
+        """Return the components of `samples`, row after row, in `dtype`; and how many samples clipped."""
         with np.errstate(over="ignore", invalid="ignore"):
             single = np.ascontiguousarray(samples, np.complex64 if self.is_complex else np.float32)
         values = single.ravel().view(np.float32)
         if self.dtype.kind == "f":
-            return values.astype(self.dtype, copy=False).view(np.uint8).data, 0
-        step = 256 if self.n_bytes == 3 else 1
-        limits, full_scale = np.iinfo(self.dtype), self.full_scale / step
-        codes = np.rint(np.nan_to_num(values).astype(float) * full_scale + self.zero / step)
+            return values.astype(self.dtype, copy=False), 0
+        step, limits = 256 if self.n_bytes == 3 else 1, np.iinfo(self.dtype)
+        codes = np.rint((np.nan_to_num(values).astype(float) * self.full_scale + self.zero) / step)
         stored = (np.clip(codes, limits.min // step, limits.max // step) * step).astype(self.dtype)
-        n_clipped = np.count_nonzero((np.abs(values) > 1).reshape(-1, 1 + self.is_complex).any(axis=1))
+        beyond = np.abs(values) > 1
+        return stored, int(np.count_nonzero(beyond[::2] | beyond[1::2] if self.is_complex else beyond))
+
+    def encode(self, samples: Samples) -> tuple[memoryview, int]:
+        """Return `samples` as bytes, row after row, and how many of them were clipped."""
+        stored, n_clipped = self.quantise(samples)
         data = stored.view(np.uint8)
         if self.n_bytes == 3:
             data = np.delete(data.reshape(-1, 4), 3 if self.dtype.str[0] == ">" else 0, axis=1).ravel()
-        return data.data, int(n_clipped)
+        return data.data, n_clipped
+
+
+@dataclass(frozen=True, slots=True)
+class SampleFormat:
+    """Interleaved channels."""
+
+    encoding: Encoding
+    n_channels: int
+    sample_rate_hz: float | None = None
+
+    def __str__(self) -> str:
+        rate = f" at {self.sample_rate_hz:.10g} Hz" if self.sample_rate_hz else ""
+        return f"{self.n_channels} {'complex' if self.encoding.is_complex else 'real'} channels{rate}"
+
+    @property
+    def n_components(self) -> int:
+        """The channels of a sound file, in which I and Q count as two."""
+        return self.n_channels * (2 if self.encoding.is_complex else 1)
+
+    @property
+    def snapshot_bytes(self) -> int:
+        return self.n_channels * self.encoding.sample_bytes
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,8 +1,11 @@
 """What the names of files say about how they belong together."""
 
 import re
+import stat
 from collections.abc import Sequence
 from pathlib import Path
+
+from rtbf.config.devices import STANDARD
 
 _PART = re.compile(r"(.*)\.part(\d{4,})")
 _CHANNEL_WORD = re.compile(
@@ -11,9 +14,26 @@ _CHANNEL_WORD = re.compile(
 )
 
 
-def describe_files(files: Sequence[Path]) -> str:
+def is_standard_output(path: Path) -> bool:
+    return path == STANDARD or str(path) in ("/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
+
+
+def is_stream(path: Path) -> bool:
+    """Whether `path` is standard input or output, a FIFO or a device, which cannot seek or be replaced."""
+    if is_standard_output(path):
+        return True
+    try:
+        mode = path.stat().st_mode
+    except (OSError, ValueError):
+        return False
+    return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
+
+
+def describe_files(files: Sequence[Path], role: str = "input") -> str:
     """Name a recording, so that none of the files that were taken for it goes unmentioned."""
-    return str(files[0]) if len(files) == 1 else f"{files[0]} to {files[-1].name} ({len(files)} files)"
+    if len(files) > 1:
+        return f"{files[0]} to {files[-1].name} ({len(files)} files)"
+    return f"standard {role}" if files[0] == STANDARD else str(files[0])
 
 
 def part_path(path: Path, number: int) -> Path:

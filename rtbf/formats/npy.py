@@ -11,8 +11,8 @@ from numpy.lib import format as npy
 
 from rtbf.errors import FormatError
 from rtbf.events import Events
-from rtbf.formats.layout import Encoding, matrix_layout, stored_channels_first
-from rtbf.formats.recording import Hints, Recording, report_damage
+from rtbf.formats.layout import Encoding, SampleFormat, matrix_layout, stored_channels_first
+from rtbf.formats.recording import Hints, Recording, report_damage, report_unscaled
 from rtbf.limits import MAX_HEADER_BYTES
 
 MAGIC = b"\x93NUMPY"
@@ -28,8 +28,7 @@ def read_npy(path: Path, hints: Hints, events: Events) -> Recording:
     if not 1 <= len(sides) <= 2 or min(sides) < 0:
         raise FormatError(f"{path} has the shape {shape}; a recording is (n_samples, n_channels)")
     if dtype.kind in "iu":
-        message = f"{path} holds {dtype.name} values, which are used as they are, not scaled to full scale 1"
-        events.count("unscaled_files", message)
+        report_unscaled(events, path, dtype)
     matrix = (sides[0], sides[1] if len(sides) == 2 else 1)
     channels_first = len(sides) == 2 and stored_channels_first(matrix, hints, path)
     layout = matrix_layout(encoding, offset, matrix, column_major=column_major, channels_first=channels_first)
@@ -48,9 +47,10 @@ def read_npy(path: Path, hints: Hints, events: Events) -> Recording:
     return layout.within(file_bytes, path, events).recording(path)
 
 
-def npy_header(n_samples: int, n_channels: int, dtype: np.dtype[Any]) -> bytes:
+def npy_header(n_samples: int, form: SampleFormat) -> bytes:
     """Return a header whose length does not depend on `n_samples`, so that it can be rewritten."""
-    text = repr({"descr": dtype.str, "fortran_order": False, "shape": (n_samples, n_channels)})
+    descr = f"<c{form.encoding.sample_bytes}" if form.encoding.is_complex else form.encoding.dtype.str
+    text = repr({"descr": descr, "fortran_order": False, "shape": (n_samples, form.n_channels)})
     body = text.encode().ljust(_HEADER_BYTES - 11) + b"\n"
     return npy.magic(1, 0) + len(body).to_bytes(2, "little") + body
 

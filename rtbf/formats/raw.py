@@ -4,7 +4,7 @@ from pathlib import Path
 
 from rtbf.errors import FormatError
 from rtbf.events import Events
-from rtbf.formats.layout import Encoding, Layout
+from rtbf.formats.layout import Encoding, Layout, SampleFormat
 from rtbf.formats.recording import Hints, Recording, report_damage
 
 _SUFFIXES = {
@@ -24,25 +24,30 @@ DATATYPES = {suffix: datatype for datatype, suffixes in _SUFFIXES.items() for su
 """The datatype that each extension of a raw file implies, if any."""
 
 
-def read_raw(path: Path, hints: Hints, events: Events) -> Recording:
+def raw_format(path: Path, hints: Hints, name: Path | str) -> SampleFormat:
     datatype = hints.datatype or DATATYPES.get(path.suffix.lower())
     if datatype is None:
         raise FormatError(
-            f"{path} is not WAV, FLAC, SigMF, .npy, .mat or .iqf; if it holds bare samples, give their "
+            f"{name} has no header that rtbf knows; if it holds bare samples, give their "
             "type with --datatype or source.datatype, such as cf32_le, ci16_le, cu8 or ri16_le"
         )
     n_channels = hints.n_channels or hints.expected_channels
     if n_channels is None:
         raise FormatError(
-            f"{path} does not say how many channels it has; set --input-channels or source.n_channels"
+            f"{name} does not say how many channels it has; set --input-channels or source.n_channels"
         )
-    encoding = Encoding.from_name(datatype)
+    return SampleFormat(Encoding.from_name(datatype), n_channels)
+
+
+def read_raw(path: Path, hints: Hints, events: Events) -> Recording:
+    form = raw_format(path, hints, path)
     n_bytes = max(path.stat().st_size - hints.header_bytes, 0)
-    n_samples, n_spare = divmod(n_bytes, n_channels * encoding.sample_bytes)
+    n_samples, n_spare = divmod(n_bytes, form.snapshot_bytes)
     if n_spare:
-        doubt = f"is cut short, or is not {n_channels} channels of {datatype}"
+        datatype = hints.datatype or DATATYPES[path.suffix.lower()]
+        doubt = f"is cut short, or is not {form.n_channels} channels of {datatype}"
         if hints.channels_first:
             raise FormatError(f"{path} {doubt}, so where each channel starts is not known")
         report_damage(events, path, f"{doubt}; leaving out the last {n_spare} bytes")
     stride = n_samples if hints.channels_first else None
-    return Layout(encoding, hints.header_bytes, n_samples, n_channels, stride).recording(path)
+    return Layout(form.encoding, hints.header_bytes, n_samples, form.n_channels, stride).recording(path)

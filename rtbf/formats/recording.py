@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -77,12 +77,31 @@ class Recording:
     def blocks(self, n_samples: int) -> Generator[Block, None, None]:
         """Yield the whole recording, in blocks of at most `n_samples`."""
         for run in self.runs:
+            if run.head.commands and not run.n_samples:
+                nothing = np.zeros((0, self.n_channels), np.complex64 if self.is_complex else np.float32)
+                yield replace(run.head, samples=nothing, sample_rate_hz=self.sample_rate_hz)
             yield from run.blocks(n_samples, self.sample_rate_hz)
 
 
 def report_damage(events: Events, path: Path | str, what: str) -> None:
     """Say that a file is incomplete, and what is read in spite of it."""
     events.count("damaged_files", f"{path} {what}", subject=str(path))
+
+
+def report_unscaled(events: Events, path: Path, dtype: np.dtype[Any]) -> None:
+    message = f"{path} holds {dtype.name} values, which are used as they are, not scaled to full scale 1"
+    events.count("unscaled_files", message)
+
+
+def takes_as_iq_pairs(
+    name: Path | str, is_complex: bool, n_channels: int, hints: Hints, events: Events
+) -> bool:
+    """Decide whether real channels are the I and Q of half as many, and say so if they are."""
+    n_pairs, odd = divmod(n_channels, 2)
+    if hints.kind != "iq" or is_complex or odd or hints.expected_channels not in (None, n_pairs):
+        return False
+    events.count("paired_files", f"{name} holds real channels, which are read as I0, Q0, I1, Q1 and so on")
+    return True
 
 
 def one_after_another(parts: Sequence[Recording]) -> Recording:

@@ -9,6 +9,7 @@ from rtbf.errors import FormatError
 from rtbf.events import Events
 from rtbf.formats.recording import Chunks, Hints, Recording, Run, report_damage
 
+MAGICS = (b"fLaC", b"OggS", b"FORM", b"caff", b".snd", b"NIST_1A")
 SUFFIXES = (
     ".flac",
     ".wav",
@@ -30,7 +31,7 @@ def read_sound(path: Path, hints: Hints, events: Events) -> Recording:
     import soundfile
 
     try:
-        with path.open("rb") as file, soundfile.SoundFile(file) as sound:
+        with path.open("rb") as file, soundfile.SoundFile(file.fileno(), closefd=False) as sound:
             n_samples, n_channels, rate_hz = sound.frames, sound.channels, sound.samplerate
     except soundfile.LibsndfileError as error:
         raise FormatError(f"{path} is not a sound file that can be read: {error.error_string}") from None
@@ -50,7 +51,8 @@ def _chunks(path: Path, n_stated: int | None, events: Events, n_samples: int) ->
             return False
 
     n_read = 0
-    with path.open("rb") as file, Sequential(file) as sound:
+    # Given a file object, libsndfile would call back into Python, and take an interrupt for the end.
+    with path.open("rb") as file, Sequential(file.fileno(), closefd=False) as sound:
         while True:
             # A decoder that fails does not say how far it came; what it left untouched does.
             samples = np.full((n_samples, sound.channels), np.nan, np.float32)

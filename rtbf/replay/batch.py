@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,14 @@ from rtbf.errors import InputError, RunError
 from rtbf.events import Events
 from rtbf.formats.names import split_part
 from rtbf.formats.sigmf.store import META, is_sigmf
-from rtbf.replay.recording import SIGNAL_PATH, Replay, Summary, named_files, refuse_to_overwrite
-from rtbf.sinks.file import atomic_writer, output_paths
+from rtbf.memory import lack_of_memory
+from rtbf.replay.recording import SIGNAL_PATH, Products, Replay, named_files, refuse_to_overwrite
+from rtbf.replay.summary import Summary
+from rtbf.sinks.atomic import Drafts
 from rtbf.sources.file import FileSource
 
 STAMP_FOLDER = ".rtbf"
-_STAMP_VERSION = 1
+_STAMP_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,9 @@ class Job:
 
     name: str
     open: Callable[[Events], tuple[Config, FileSource]]
-    output: Path
+    products: Products
+    folder: Path
+    """That of the whole batch."""
     stamp: Path
     scratch: Path
     """Where unfinished output goes. The job's owner removes it, even after a worker's death."""
@@ -98,7 +103,8 @@ def run_job(job: Job) -> Outcome:
         summary = _replay_unless_current(job, events)
     except Exception as error:
         expected = isinstance(error, InputError | RunError | OSError)
-        return Outcome(error=str(error) if expected else repr(error), bad_input=isinstance(error, InputError))
+        message = lack_of_memory(error) or (str(error) if expected else repr(error))
+        return Outcome(error=message, bad_input=isinstance(error, InputError))
     return Outcome(summary, notes=tuple(events.notes.values()))
 
 
@@ -106,30 +112,33 @@ def _replay_unless_current(job: Job, events: Events) -> Summary | None:
     if job.version != __version__:
         raise RunError(f"the worker has rtbf {__version__}, but the job is for {job.version}")
     if not job.scratch.is_dir():
-        raise RunError(f"the worker cannot see {job.output.parent}; it needs the same storage and paths")
+        raise RunError(f"the worker cannot see {job.folder}; it needs the same storage and paths")
     config, source = job.open(events)
     with closing(source):
-        refuse_to_overwrite([job.output], [*source.paths, *named_files(config)])
-        causes = _causes(config, source)
-        with suppress(OSError, ValueError):
-            if not job.force and json.loads(job.stamp.read_bytes()) == _stamp(causes, job.output):
-                return None
-        replay = Replay(config, source, events)
-        with atomic_writer(job.output, replay.output_info, events, job.scratch) as sink:
-            summary = replay.run([sink])
+        approve = partial(refuse_to_overwrite, inputs=[*source.paths, *named_files(config)])
+        approve(job.products.paths(config))
+        causes = _causes(config, source, job.products)
+        if not job.force and _is_current(job, causes):
+            return None
+        replay = Replay(config, source, job.products, events)
+        with Drafts(job.scratch, approve) as drafts:
+            summary = replay.run(drafts)
+    outputs = {path.relative_to(job.folder).as_posix(): _digest(path) for path in drafts.paths}
     job.stamp.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=job.scratch) as folder:
         draft = Path(folder, "stamp")
-        draft.write_text(json.dumps(_stamp(causes, job.output), indent=1))
+        draft.write_text(json.dumps(causes | {"outputs": outputs}, indent=1))
         draft.replace(job.stamp)
     return summary
 
 
-def _causes(config: Config, source: FileSource) -> dict[str, Any]:
+def _causes(config: Config, source: FileSource, products: Products) -> dict[str, Any]:
     """Return all that decides the output, with each file given by its contents and not by its path."""
     settings = config.model_dump(include=SIGNAL_PATH)
     settings["format"] = source.config.model_dump(exclude={"path", "realtime"})
+    settings["products"] = products.datatype, products.sources and products.sources.name, products.every_s
     return {
+        "v": _STAMP_VERSION,
         "rtbf": __version__,
         "settings": hashlib.sha256(
             json.dumps(settings, default=_digest, sort_keys=True).encode()
@@ -138,8 +147,13 @@ def _causes(config: Config, source: FileSource) -> dict[str, Any]:
     }
 
 
-def _stamp(causes: dict[str, Any], output: Path) -> dict[str, Any]:
-    return {"v": _STAMP_VERSION, **causes, "outputs": [_digest(path) for path in output_paths(output)]}
+def _is_current(job: Job, causes: dict[str, Any]) -> bool:
+    with suppress(OSError, ValueError):
+        match json.loads(job.stamp.read_bytes()):
+            case {"outputs": dict(outputs), **recorded} if outputs and recorded == causes:
+                paths = {job.folder / name: digest for name, digest in outputs.items()}
+                return all(path.is_file() and _digest(path) == digest for path, digest in paths.items())
+    return False
 
 
 def _digest(path: Path) -> str:

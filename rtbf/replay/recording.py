@@ -1,99 +1,136 @@
 """One recording through the daemon's pipeline, with nothing dropped."""
 
-import math
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from rtbf.config.devices import STANDARD
 from rtbf.config.load import FLAG_OF
 from rtbf.config.model import Config
 from rtbf.errors import InputError
 from rtbf.events import Events
+from rtbf.formats.names import describe_files, is_stream
 from rtbf.pipeline.pipeline import Pipeline, missing_keys
-from rtbf.sinks.file import output_paths
+from rtbf.replay.listing import Lister, open_listing
+from rtbf.replay.summary import Summary, Tally, headline
+from rtbf.sinks.atomic import Drafts, draft_writer, output_paths
+from rtbf.sinks.beams import beam_path
 from rtbf.stream import Block, Sink, Source, StreamInfo
-from rtbf.types import Samples
 
-SIGNAL_PATH = {"signal", "array", "covariance", "downconvert", "beam"}
+SIGNAL_PATH = {"signal", "array", "covariance", "downconvert", "dereverberation", "echo", "beam"}
 """The tables that decide a beam's samples."""
 _READ_TIMEOUT_S = 1.0
+_LOOK_S, _LOOK_SAMPLES, _MIN_LOOKS = 0.1, 1 << 17, 20
 
 
 @dataclass(frozen=True)
-class Summary:
-    n_samples: int
-    sample_rate_hz: float | None
-    elapsed_s: float
-    gains_db: dict[str, float | None]
-    """Each beam's mean power over the reference sensor's; None if either is silent."""
+class Products:
+    """What a replay writes, beside any sinks."""
+
+    beams: Path | None = None
+    datatype: str | None = None
+    sources: Path | None = None
+    every_s: float | None = None
+    """Between two entries of `sources`."""
+
+    def paths(self, config: Config) -> list[Path]:
+        """Return the outputs, as far as they are known before any command has added a beam."""
+        beams = [beam_path(self.beams, beam.name) for beam in config.with_a_beam().beam] if self.beams else []
+        return list(dict.fromkeys(filter(None, [*beams, self.sources])))
 
 
 class Replay:
-    """Built before the output is opened, so that a wrong configuration touches nothing."""
+    """Built before any output is opened, so that a wrong configuration touches nothing."""
 
-    def __init__(self, config: Config, source: Source, events: Events) -> None:
-        self._source = source
+    def __init__(self, config: Config, source: Source, products: Products, events: Events) -> None:
+        self._source, self._products, self._events = source, products, events
         for key in missing_keys(config):
             raise InputError(
                 f"signal.{key} ({FLAG_OF[key]}): is required, as the recording does not state it"
             )
-        self._meter = _Meter()
-        self._sinks: list[Sink] = [self._meter]
+        self._tally = Tally()
+        self._sinks: list[Sink] = [self._tally]
         self._pipeline = Pipeline(config, self._sinks, events)
         self._pipeline.settle(source.info)
+        self._look_samples = self._choose_look_samples()
 
     @property
     def output_info(self) -> StreamInfo:
         return self._pipeline.output_info
 
     def run(
-        self, sinks: Sequence[Sink], advance: Callable[[int], object] = lambda n_samples: None
+        self,
+        drafts: Drafts,
+        sinks: Sequence[Sink] = (),
+        advance: Callable[[int], object] = lambda n_samples: None,
     ) -> Summary:
-        """Write all beams to `sinks`, and tell `advance` the length of each block that is done."""
+        """Write the products among `drafts` and the beams to `sinks`. `advance` is told of samples done."""
+        pipeline, started_s = self._pipeline, time.monotonic()
         self._sinks += sinks
-        pipeline, sensor, started_s = self._pipeline, _Meter(), time.monotonic()
-        array = pipeline.beamformer.setup.array
-        for block in read_all(self._source):
-            pipeline.push(block)
-            sensor.add(block.samples[:, [array.channels[array.reference]]])
-            advance(len(block.samples))
-        pipeline.finish()
-        if not pipeline.n_processed:
-            raise InputError("the recording holds no sample that can be read")
-        names, reference = pipeline.beamformer.names, float(sensor.power[0])
-        gains_db = {
-            name: 10 * math.log10(power / reference) if power > 0 and reference > 0 else None
-            for name, power in zip(names, np.broadcast_to(self._meter.power, len(names)), strict=True)
-        }
-        return Summary(pipeline.n_processed, pipeline.sample_rate_hz, time.monotonic() - started_s, gains_db)
+        with self._open_products(drafts) as lister:
+            for block, n_elapsed in _in_steps(read_all(self._source), self._look_samples):
+                pipeline.push(block)
+                advance(len(block.samples))
+                if n_elapsed is not None:
+                    status, rate_hz = pipeline.beamformer.status(), pipeline.sample_rate_hz
+                    self._tally.look(status)
+                    if lister is not None:
+                        lister(n_elapsed, rate_hz and n_elapsed / rate_hz, status["sources"])
+            pipeline.finish()
+            if not pipeline.n_processed:
+                raise InputError("the recording holds no sample that can be read")
+            if not self._tally.n_looks:
+                self._tally.look(pipeline.beamformer.status())
+        speed = headline(pipeline.n_processed, pipeline.sample_rate_hz, time.monotonic() - started_s)
+        return Summary(speed, self._tally.lines(self._events))
+
+    @contextmanager
+    def _open_products(self, drafts: Drafts) -> Iterator[Lister | None]:
+        products = self._products
+        with ExitStack() as stack:
+            if products.beams:
+                writer = draft_writer(
+                    products.beams, self.output_info, self._events, drafts, products.datatype
+                )
+                self._sinks.append(stack.enter_context(writer))
+            yield stack.enter_context(open_listing(products.sources, drafts)) if products.sources else None
+
+    def _choose_look_samples(self) -> int:
+        rate_hz, every_s = self._pipeline.sample_rate_hz, self._products.every_s
+        if every_s is not None:
+            if rate_hz is None:
+                raise InputError("--sources-every needs signal.sample_rate_hz (--sample-rate)")
+            return max(round(every_s * rate_hz), 1)
+        usual = round(_LOOK_S * rate_hz) if rate_hz else _LOOK_SAMPLES
+        n_samples = self._source.info.n_samples or usual * _MIN_LOOKS
+        return max(min(usual, n_samples // _MIN_LOOKS), self._pipeline.beamformer.setup.hop_samples)
 
 
-class _Meter:
-    """A sink that keeps the mean power of each column's finite samples."""
+def _in_steps(blocks: Iterable[Block], step: int) -> Iterator[tuple[Block, int | None]]:
+    """Cut `blocks` at each multiple of `step` in stream time, and give that time with the piece it ends.
 
-    def __init__(self) -> None:
-        self._energy, self._n_samples = np.zeros(1), 0
-
-    @property
-    def power(self) -> Samples:
-        return self._energy / max(self._n_samples, 1)
-
-    def add(self, samples: Samples) -> None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            power = np.abs(samples).astype(float) ** 2
-            self._energy = self._energy + power.sum(axis=0, where=np.isfinite(power))
-        self._n_samples += len(samples)
-
-    def write(self, block: Block, names: Sequence[str]) -> None:
-        self.add(block.samples)
-
-    def close(self) -> None:
-        """There is nothing to let go of."""
+    The time starts at 0, runs on through a gap, and takes up where it was after a restart.
+    """
+    n_elapsed, last = 0, None
+    for block in blocks:
+        if not len(block.samples):
+            yield block, None
+            continue
+        if last is not None and block.stream == last.stream:
+            n_elapsed += max(block.index - last.end, 0)
+        last, start = block, 0
+        while start < len(block.samples):
+            n = min(step - n_elapsed % step, len(block.samples) - start)
+            n_elapsed += n
+            yield (
+                block.later(start, block.samples[start : start + n]),
+                None if n_elapsed % step else n_elapsed,
+            )
+            start += n
 
 
 def read_all(source: Source) -> Iterator[Block]:
@@ -126,13 +163,14 @@ def refuse_to_overwrite(outputs: Iterable[Path], inputs: Iterable[Path | None]) 
     def identity(path: Path) -> tuple[int, int] | None:
         try:
             # Resolved first, because "new/../input" exists only once its folder has been made.
-            status = Path(os.path.realpath(path)).stat()
+            status = os.fstat(0) if path == STANDARD else Path(os.path.realpath(path)).stat()
         except OSError:
             return None  # Whoever opens it says what is wrong.
         return status.st_dev, status.st_ino
 
     known = {key: path for path in inputs if path and (key := identity(path))}
     for output in outputs:
-        for path in output_paths(output):
+        for path in () if is_stream(output) else output_paths(output):
             if (key := identity(path)) and (victim := known.get(key)):
-                raise InputError(f"the output {output} would overwrite the input {victim}; choose another")
+                name = describe_files([victim])
+                raise InputError(f"the output {output} would overwrite the input {name}; choose another")

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import multiprocessing
 import signal
-import sys
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
 from multiprocessing.connection import Connection, wait
@@ -16,6 +15,8 @@ from rtbf.replay.batch import Job, Outcome, run_job
 Outcomes: TypeAlias = Generator[tuple[Job, Outcome], None, None]
 _ATTEMPTS = 2
 _CONNECT_TIMEOUT_S = 10
+_CODES_OF_NO_MEMORY = (-9, -6)
+"""Killed by the kernel, or aborted by a library."""
 
 
 def in_turn(jobs: Sequence[Job]) -> Outcomes:
@@ -53,18 +54,18 @@ def in_processes(jobs: Sequence[Job], n_processes: int) -> Outcomes:
                     if attempts[job] < _ATTEMPTS:
                         waiting.append(job)
                         continue
-                    outcome = Outcome(error=f"its process died twice, last with code {dead.exitcode}")
+                    cause = ", as happens when memory runs out" * (dead.exitcode in _CODES_OF_NO_MEMORY)
+                    outcome = Outcome(error=f"its process died twice, last with code {dead.exitcode}{cause}")
                 yield job, outcome
     finally:
         for process in processes.values():
-            process.terminate()
+            process.kill()
         for process in processes.values():
             process.join()
 
 
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     with contextlib.suppress(EOFError, OSError):
         while True:
             pipe.send(run_job(pipe.recv()))

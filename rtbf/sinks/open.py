@@ -2,6 +2,7 @@
 
 from rtbf.config.model import SinkConfig
 from rtbf.events import Events
+from rtbf.formats.names import is_stream
 from rtbf.stream import Sink, StreamInfo
 
 
@@ -14,6 +15,14 @@ def open_sink(table: SinkConfig, info: StreamInfo, events: Events, *, lossless: 
         from rtbf.sinks.zmq import ZmqSink
 
         return ZmqSink(table, events)
+    if table.kind == "file" and is_stream(table.path):
+        from rtbf.sinks.pipe import PipeSink
+
+        return PipeSink(table.path, table.datatype, info, events)
+    if table.kind == "virtual-microphone":
+        from rtbf.sinks.microphone import VirtualMicrophone
+
+        return VirtualMicrophone(table, info, events)
     if table.kind == "file":
         from rtbf.sinks.file import FileSink
 

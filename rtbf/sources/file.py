@@ -1,7 +1,7 @@
 """A recording as a source."""
 
-import time
 from collections.abc import Generator, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -10,12 +10,26 @@ from rtbf.errors import InputError, RunError
 from rtbf.events import Events
 from rtbf.formats.files import read_files
 from rtbf.formats.grouping import group_files
+from rtbf.formats.names import is_stream
 from rtbf.formats.recording import Hints
+from rtbf.sources.pace import Pace
+from rtbf.sources.pipe import PipeSource
 from rtbf.stream import Block, StreamInfo
 
-_BLOCK_VALUES = 1 << 18
-_REALTIME_BLOCK_S = 0.02
-_LONGEST_PAUSE_S = 10.0
+
+def is_piped(paths: Iterable[Path]) -> bool:
+    """Whether the input is one pipe, which can be opened and read only once."""
+    return [is_stream(path) for path in paths] == [True]
+
+
+def open_file_or_pipe(
+    config: FileSourceConfig, expected: StreamInfo, events: Events
+) -> "FileSource | PipeSource":
+    """`expected` is what the configuration says of the input."""
+    if is_piped(config.path):
+        hints = _hints(config, expected.n_channels, expected.kind)
+        return PipeSource(config, hints, events, expected.sample_rate_hz)
+    return FileSource(config, expected.n_channels, events, expected.kind, expected.sample_rate_hz)
 
 
 def group_recordings(
@@ -36,6 +50,7 @@ class FileSource:
 
     `n_channels` and `kind` are what the array expects, where that is known. They settle what a file
     leaves open: which side of a matrix is the channels, and whether real channels are I and Q.
+    `rate_hz` paces a recording that states no rate.
     """
 
     lossless = True
@@ -46,6 +61,7 @@ class FileSource:
         n_channels: int | None,
         events: Events,
         kind: Literal["iq", "audio"] | None = None,
+        rate_hz: float | None = None,
     ) -> None:
         hints = _hints(config, n_channels, kind)
         files, *others = group_files(config.path, hints)
@@ -66,27 +82,12 @@ class FileSource:
             recording.runs[0].head.carrier_hz if recording.is_complex else None,
             recording.n_samples,
         )
-        self._realtime = config.realtime
-        self._pace_hz = recording.sample_rate_hz
+        self._pace = Pace(config.realtime, str(self.paths[0]))
+        self._pace.rate_hz = recording.sample_rate_hz or rate_hz
         self._blocks: Generator[Block, None, None] | None = None
-        self._held: Block | None = None
-        self._due_s = 0.0
-        self._end: int | None = None
-
-    def assume_rate(self, sample_rate_hz: float | None) -> None:
-        """Give the rate at which to pace a recording that states none."""
-        self._pace_hz = self._pace_hz or sample_rate_hz
 
     def read(self, timeout_s: float) -> Block | None:
-        if self._held is None:
-            self._held = self._next_block()
-        wait_s = self._due_s - time.monotonic() if self._realtime else 0.0
-        if wait_s > 0:
-            time.sleep(min(wait_s, timeout_s))
-        if wait_s > timeout_s:
-            return None
-        block, self._held = self._held, None
-        return block
+        return self._pace.read(self._next_block, timeout_s)
 
     def close(self) -> None:
         if self._blocks is not None:
@@ -94,32 +95,17 @@ class FileSource:
 
     def _next_block(self) -> Block:
         if self._blocks is None:
-            self._blocks, self._due_s = self.recording.blocks(self._block_samples()), time.monotonic()
+            self._blocks = self.recording.blocks(self._pace.block_samples(self.recording.n_channels))
         try:
-            block = next(self._blocks)
+            if self.config.commands:
+                return next(self._blocks)
+            return replace(next(b for b in self._blocks if len(b.samples)), commands=(), state=None)
         except StopIteration:
             raise EOFError from None
         except OSError as error:
             raise RunError(
                 f"cannot read {error.filename or self.paths[0]}: {error.strerror or error}"
             ) from None
-        if self._pace_hz:
-            n_missing = 0 if self._end is None else max(block.index - self._end, 0)
-            self._due_s += (
-                min(n_missing / self._pace_hz, _LONGEST_PAUSE_S) + len(block.samples) / self._pace_hz
-            )
-        self._end = block.end
-        return block
-
-    def _block_samples(self) -> int:
-        n_samples = max(_BLOCK_VALUES // self.recording.n_channels, 1024)
-        if not self._realtime:
-            return n_samples
-        if not self._pace_hz:
-            raise InputError(
-                f"{self.paths[0]} states no rate to be played at; set signal.sample_rate_hz or --sample-rate"
-            )
-        return max(1, min(n_samples, round(_REALTIME_BLOCK_S * self._pace_hz)))
 
 
 def _hints(

@@ -1,6 +1,8 @@
 """From a [source] table to a `Source`. Only the chosen kind is imported."""
 
 from rtbf.array.geometry import ANY_CARRIER_HZ, build_array
+from rtbf.array.model import Array
+from rtbf.array.playback import with_playback
 from rtbf.array.presets import find_preset
 from rtbf.config.model import Config
 from rtbf.errors import ConfigError
@@ -21,25 +23,22 @@ def open_source(config: Config, events: Events) -> Source:
 
         return SimulatorSource(config, events)
     if table.kind == "file":
-        from rtbf.sources.file import FileSource
+        from rtbf.sources.file import open_file_or_pipe
 
-        source = FileSource(table, expected_input(config).n_channels, events, config.signal.kind)
-        source.assume_rate(config.signal.sample_rate_hz)
-        return source
+        return open_file_or_pipe(table, expected_input(config), events)
     if table.kind == "soundcard":
         from rtbf.sources.soundcard import SoundcardSource
 
         return SoundcardSource(table, _asked_of_card(config), events)
     from rtbf.sources.kraken import KrakenSource
 
-    return KrakenSource(table, events)
+    return KrakenSource(table, events, config.signal.sample_rate_hz)
 
 
 def expected_input(config: Config) -> StreamInfo:
     """Return what the configuration says of the input. A channel map leaves the channel count open."""
     signal = config.signal
-    array = build_array(config.array, with_any_carrier(config).signal)
-    return StreamInfo(signal.kind, array.n_channels, signal.sample_rate_hz, signal.carrier_hz)
+    return StreamInfo(signal.kind, _array(config).n_channels, signal.sample_rate_hz, signal.carrier_hz)
 
 
 def with_any_carrier(config: Config) -> Config:
@@ -50,9 +49,14 @@ def with_any_carrier(config: Config) -> Config:
     return config.model_copy(update={"signal": signal})
 
 
+def _array(config: Config) -> Array:
+    return with_playback(build_array(config.array, with_any_carrier(config).signal), config)
+
+
 def _asked_of_card(config: Config) -> StreamInfo:
     array, expected = config.array, expected_input(config)
     rate_hz = expected.sample_rate_hz
     if rate_hz is None and array.preset:
         rate_hz = find_preset(array.preset, array.spacing_m).sample_rate_hz
-    return StreamInfo(expected.kind, expected.n_channels or max(array.channels or [0]) + 1, rate_hz)
+    built = _array(config)
+    return StreamInfo(expected.kind, built.n_channels or max(built.channels + built.playback) + 1, rate_hz)

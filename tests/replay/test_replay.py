@@ -33,11 +33,8 @@ def test_replay_gives_the_librarys_samples_and_says_what_happened(config, tmp_pa
     np.testing.assert_array_equal(out, beamform(config, samples))
     summary = capsys.readouterr().out
     assert "3,000 samples" in summary
-    assert (
-        f"main at 20 degrees: {10 * np.log10(np.mean(abs(out) ** 2) / samples[:, 0].var()):+.1f} dB"
-        in summary
-    )
-    assert "non finite frames: 1" in summary
+    assert f"output {10 * np.log10(np.mean(abs(out) ** 2)):.1f} dB" in summary
+    assert summary.endswith("faults: non finite frames: 1\n")
 
 
 def test_a_preset_and_an_azimuth_need_no_configuration(tmp_path):
@@ -96,7 +93,7 @@ def test_no_input_is_overwritten(output, config, tmp_path, capsys):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize(("fault", "code"), [(RunError("the disk is full"), 1), (KeyboardInterrupt(), 0)])
+@pytest.mark.parametrize(("fault", "code"), [(RunError("the disk is full"), 1), (KeyboardInterrupt(), 130)])
 def test_a_late_failure_leaves_the_earlier_output(fault, code, config, tmp_path, monkeypatch):
     def fail(pipeline):
         raise fault
@@ -120,7 +117,7 @@ def test_a_terminal_shows_progress_and_sigterm_leaves_nothing_behind(config, tmp
             shown += os.read(screen, 1000)
         process.send_signal(signal.SIGTERM)
     os.close(screen)
-    assert (process.returncode, output.read_text()) == (0, "earlier")
+    assert (process.returncode, output.read_text()) == (143, "earlier")
     assert not list(tmp_path.glob(".*"))
 
 
@@ -160,9 +157,3 @@ def test_a_file_with_a_header_and_nothing_readable_leaves_the_earlier_output(tmp
     assert rtbf("replay", recording, "--array", "ps3-eye", "--azimuth", 0, "-o", output) == 2
     assert "no sample that can be read" in capsys.readouterr().err
     assert output.read_text() == "earlier"
-
-
-def test_a_dash_is_not_taken_for_a_folder(config, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert rtbf("replay", record(tmp_path / "in.npy"), "-c", config, "-o", "-") == 2
-    assert not (tmp_path / "-").exists()

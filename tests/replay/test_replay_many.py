@@ -68,7 +68,7 @@ def test_a_rerun_redoes_just_what_has_changed(folder, capsys):
     assert written() == 2
     stamp = json.loads(Path("out/.rtbf/a.npy.json").read_text())
     Path("out/.rtbf/a.npy.json").write_text(json.dumps(stamp | {"rtbf": "0.0.1"}))
-    Path("out/.rtbf/b.npy.json").write_text(json.dumps(stamp | {"v": 2}))
+    Path("out/.rtbf/b.npy.json").write_text(json.dumps(stamp | {"v": 3}))
     Path("out/.rtbf/c.npy.json").write_text("{")
     assert written() == 3
     np.save("rs.npy", np.ones((4, 4)) + np.eye(4))

@@ -15,7 +15,8 @@ from rtbf.errors import InputError, RunError
 from rtbf.events import Events
 from rtbf.formats.writer import Writer
 from rtbf.sinks import rotation, spool
-from rtbf.sinks.file import FileSink, InputRecorder, atomic_writer, open_writer, output_paths
+from rtbf.sinks.atomic import atomic_writer, output_paths
+from rtbf.sinks.file import FileSink, InputRecorder, open_writer
 from rtbf.sources.file import group_recordings
 from rtbf.stream import Block, StreamInfo
 from tests.recordings import noise, open_source, read
@@ -103,7 +104,7 @@ def test_recorded_input_keeps_every_mark_across_parts(tmp_path, keys, n_parts):
 
 
 def test_many_captures_start_a_new_part_and_the_name_still_finds_all(tmp_path, monkeypatch):
-    monkeypatch.setattr(rotation, "_MAX_CAPTURES", 2)
+    monkeypatch.setattr(rotation, "_MAX_METADATA_BYTES", 560)
     feed(InputRecorder(RecordConfig(path=tmp_path / "in"), INFO, Events(), lossless=True), *EVENTFUL)
     assert len(listing(tmp_path)) == 6
     assert by_sample(read(tmp_path / "in").blocks) == by_sample(EVENTFUL)

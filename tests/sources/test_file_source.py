@@ -94,8 +94,7 @@ def test_realtime_gives_no_sample_before_its_time(tmp_path):
     np.save(tmp_path / "a.npy", SAMPLES)
     with pytest.raises(InputError, match="sample_rate_hz"):
         open_source(tmp_path / "a.npy", realtime=True).read(0)
-    source = open_source(tmp_path / "a.npy", realtime=True)
-    source.assume_rate(5000)
+    source = open_source(tmp_path / "a.npy", rate_hz=5000, realtime=True)
     start_s, end = time.monotonic(), 0
     while end < len(SAMPLES):
         if block := source.read(0.001):

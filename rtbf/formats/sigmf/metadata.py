@@ -10,7 +10,7 @@ from rtbf.errors import FormatError, InputError
 from rtbf.limits import MAX_CHANNELS
 from rtbf.text import decode_text
 
-EXTENSION = {"name": "rtbf", "version": "1.0.0", "optional": True}
+EXTENSION = {"name": "rtbf", "version": "1.1.0", "optional": True}
 """Ours: the global rtbf:beams, and the keys of `Capture` that start with rtbf."""
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -73,6 +73,8 @@ class Capture(_Object):
     adapt: bool = Field(True, alias="rtbf:adapt")
     gap_cause: str | None = Field(None, alias="rtbf:gap_cause", max_length=64)
     refresh_every: int = Field(1, alias="rtbf:refresh_every", ge=1, le=1 << 20)
+    commands: list[dict[str, Any]] = Field([], alias="rtbf:commands")
+    state: dict[str, Any] | None = Field(None, alias="rtbf:state")
 
     @property
     def time_ns(self) -> int | None:

@@ -110,8 +110,10 @@ def _recording(store: Folder, name: str, metadata: Metadata, events: Events) -> 
             adapt=capture.adapt and capture.calibration is None,
             gap_cause=capture.gap_cause,
             refresh_every=capture.refresh_every if ours else None,
+            commands=tuple(capture.commands),
+            state=capture.state,
         )
-        runs += [Run(whole.n_samples, chunks, head)] if whole.n_samples else []
+        runs += [Run(whole.n_samples, chunks, head)] if whole.n_samples or head.commands else []
         if whole is not layout:
             break
     if (

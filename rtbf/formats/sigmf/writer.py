@@ -16,17 +16,21 @@ _END = b"\n  ]\n}\n"
 
 
 class CaptureLog:
-    """Starts a capture at every gap, restart and retune, and wherever adaptation changes.
+    """Starts a capture at every gap, restart, retune and command, and wherever adaptation changes.
 
     `replace_end(position, old, new)` stores the text.
     """
 
     def __init__(
-        self, info: StreamInfo, names: Sequence[str], replace_end: Callable[[int, bytes, bytes], None]
+        self,
+        info: StreamInfo,
+        datatype: str,
+        names: Sequence[str],
+        replace_end: Callable[[int, bytes, bytes], None],
     ) -> None:
         common = {
             "core:version": "1.2.0",
-            "core:datatype": "cf32_le" if info.kind == "iq" else "rf32_le",
+            "core:datatype": datatype,
             "core:num_channels": info.n_channels,
             "core:sample_rate": info.sample_rate_hz,
             "core:recorder": f"rtbf {__version__}",
@@ -36,9 +40,8 @@ class CaptureLog:
         text = json.dumps({"global": _stated(common), "annotations": [], "captures": []}, indent=2)
         start = text[: text.rindex("]")].encode()
         replace_end(0, b"", start + _END)
-        self.n_captures = 0
         self._replace_end = replace_end
-        self._position = len(start)
+        self.n_bytes = len(start)
         self._carrier_hz = info.carrier_hz
         self._continuation: tuple[object, ...] = ()
 
@@ -46,7 +49,8 @@ class CaptureLog:
         """Take note of a block that is about to be written at `sample_start`."""
         self._carrier_hz = block.carrier_hz or self._carrier_hz
         state = block.stream, block.adapt, block.refresh_every, self._carrier_hz
-        if (block.index, *state) != self._continuation:
+        if (block.index, *state) != self._continuation or block.commands:
+            is_first = not self._continuation
             capture = {
                 "core:sample_start": sample_start,
                 "core:global_index": block.index,
@@ -56,11 +60,12 @@ class CaptureLog:
                 "rtbf:adapt": None if block.adapt else False,
                 "rtbf:gap_cause": block.gap_cause,
                 "rtbf:refresh_every": None if block.refresh_every == 1 else block.refresh_every,
+                "rtbf:commands": block.commands or None,
+                "rtbf:state": block.state if is_first else None,
             }
-            entry = f"{',' if self.n_captures else ''}\n    {json.dumps(_stated(capture))}".encode()
-            self._replace_end(self._position, _END, entry + _END)
-            self._position += len(entry)
-            self.n_captures += 1
+            entry = f"{'' if is_first else ','}\n    {json.dumps(_stated(capture))}".encode()
+            self._replace_end(self.n_bytes, _END, entry + _END)
+            self.n_bytes += len(entry)
         self._continuation = block.end, *state
 
 
