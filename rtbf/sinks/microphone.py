@@ -26,6 +26,8 @@ from rtbf.stream import Block, StreamInfo
 _LOG = logging.getLogger("rtbf")
 _ENCODING = Encoding.from_name("ri32_le")
 _BACKLOG_S = 0.15
+_PIPE_BYTES = 1 << 20
+"""Room for the long blocks of some feeds, where the system allows it."""
 _RETRY_S = 1.0
 _PATIENCE_S = 10.0
 _PREFIX = "rtbf-microphone-"
@@ -93,7 +95,6 @@ class _PipeSource:
         lock = os.open(folder, os.O_RDONLY)
         try:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            os.mkfifo(self._fifo)
             module = _pactl(
                 "load-module",
                 "module-pipe-source",
@@ -119,6 +120,8 @@ class _PipeSource:
         # With a reader of our own for a moment, this opens whether or not the server has yet.
         with open(self._fifo, "rb", opener=_without_waiting):
             self._fd = _without_waiting(self._fifo, os.O_WRONLY)
+        with suppress(AttributeError, OSError):
+            fcntl.fcntl(self._fd, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
     def put(self, data: memoryview) -> int:
         """Queue `data`, and return the number of samples that a program that is recording misses.
