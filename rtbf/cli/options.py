@@ -33,14 +33,21 @@ def add_config_arguments(
     add("--calibration", type=Path, metavar="FILE", help="written by rtbf calibrate")
     add("--channels", type=_channel_list, metavar="N,N,...", help="the input channels that are the sensors")
     add("--spacing", type=float, metavar="M", help="between neighbouring antennas of a KrakenSDR preset")
-    add("--units", choices=("m", "cm", "mm"), help="of the file of positions, or of --spacing")
+    add(
+        "--units", type=str.lower, choices=("m", "cm", "mm"), help="of the file of positions, or of --spacing"
+    )
     add("--rotation", type=float, metavar="DEG", help="turn the array anticlockwise")
     add("--sample-rate", type=float, metavar="HZ", help="where the input does not state it")
     add("--carrier", type=float, metavar="HZ", help="of iq input that does not state it")
     if beams:
         add("--azimuth", type=float, action="append", metavar="DEG", help="point the next beam; repeatable")
         add("--elevation", type=float, action="append", metavar="DEG", help="of every beam, or one for each")
-        add("--target", choices=_TARGETS, help="what beams without an --azimuth keep; by default, active")
+        add(
+            "--target",
+            type=str.lower,
+            choices=_TARGETS,
+            help="what beams without an --azimuth keep; by default, active",
+        )
         add("--beams", type=int, metavar="N", help="so many beams of that --target")
         add("--subbands", type=int, metavar="N", help="iq: a weight for each sensor in each of N subbands")
         add("--dereverberate", action="store_true", help="audio: take out late reverberation")

@@ -3,14 +3,17 @@
 import argparse
 import json
 import math
+import shlex
 from dataclasses import asdict, replace
 from pathlib import Path
+
+import numpy as np
 
 from rtbf.array.model import Array
 from rtbf.array.resolution import may_be_speech, mirror_deg
 from rtbf.cli.figures import check_picture_path
 from rtbf.cli.scan_figures import TITLES, draw_spectra, text_chart
-from rtbf.cli.survey import Survey, add_survey_arguments, number
+from rtbf.cli.survey import Survey, add_survey_arguments, number, repeated_flags
 from rtbf.config.beamformer import BeamConfig
 from rtbf.errors import InputError
 from rtbf.events import Events
@@ -18,7 +21,8 @@ from rtbf.scene.lattice import Grid, make_grid
 from rtbf.scene.observation import Observation
 from rtbf.scene.peaks import Finder, Source
 from rtbf.scene.spectra import Spectra
-from rtbf.scene.wideband.votes import Votes
+from rtbf.survey.census import Census
+from rtbf.survey.telling import telling_part, tones
 
 _MAX_SOURCES = 64
 _SHOWN_ALIASES = 3
@@ -50,31 +54,59 @@ def run(arguments: argparse.Namespace) -> int:
     every_method = arguments.output is not None
 
     grid = make_grid(array, survey.frequencies_hz, arguments.elevation, events)
-    voting = method == "srp-phat" or (audio and every_method)
-    votes = Votes(array, survey.frequencies_hz, grid) if voting else None
-    observation = survey.observe(votes.listen if votes else None)
+    listens = method == "srp-phat" or (audio and every_method)
+    census = Census(survey.setup, survey.frequencies_hz) if listens else None
+    whole = survey.observe(census.listen if census else None)
+    observation = telling_part(whole) if audio else whole
     if method == "music" and (arguments.sources or 0) >= (n_sensors := observation.array.n_sensors):
         raise InputError(f"--sources {arguments.sources}: MUSIC needs fewer than the {n_sensors} sensors")
+    sources, notes = [], []
+    if census and method == "srp-phat":
+        sources = census.sources(grid, arguments.sources, arguments.elevation)
+        # The census listens to onsets, which a steady tone does not have.
+        if not (arguments.method or any(source.clear for source in sources)) and (steady := tones(whole)):
+            method, observation = "capon", steady
+            notes.append("Only steady tones were found. In a room, reflections can give those any direction.")
+        elif sources and sources[0].share > _ALWAYS:
+            notes.append("One source is the loudest throughout. --method capon may show others beneath it.")
     spectra = Spectra(observation, arguments.sources)
     values = spectra.at(grid.directions) if every_method or method != "srp-phat" else {}
-    if votes:
-        values["srp-phat"] = votes.density(grid.directions)
-    finder = Finder(observation, grid, arguments.sources)
-    if votes and method == "srp-phat":
-        sources = finder.in_votes(votes, values[method])
-    else:
-        sources = finder.in_spectrum(spectra, method, values[method])
+    if census:
+        values["srp-phat"] = census.density(grid.directions)
+    if method != "srp-phat":
+        sources = Finder(observation, grid, arguments.sources).in_spectrum(spectra, method, values[method])
     sources = [_with_mirror(source, array, grid) for source in sources]
+    command = _replay_command(arguments, sources, survey) if whole.n_snapshots < math.inf else None
 
     if arguments.json:
         listed = [asdict(source) for source in sources]
-        print(json.dumps({"v": 1, "method": method, "sources": listed, "counters": events.counts}))
+        report = {"v": 1, "method": method, "sources": listed, "replay": command, "counters": events.counts}
+        print(json.dumps(report))
     else:
-        print(f"{survey.name}: {_describe(observation)}, {TITLES[method]}\n")
-        print(text_chart(grid, method, values[method]), _table(sources, method), sep="\n\n")
+        notes += [f"For a beam on each:\n  {command}"] if command else []
+        print(
+            f"{survey.name}: {_describe(whole if method == 'srp-phat' else observation)}, {TITLES[method]}\n"
+        )
+        print(text_chart(grid, method, values[method]), _table(sources, method), *notes, sep="\n\n")
     if arguments.output:
         draw_spectra(arguments.output, grid, values, sources)
     return 0
+
+
+def _replay_command(arguments: argparse.Namespace, sources: list[Source], survey: Survey) -> str | None:
+    """Return the command that points a beam at each clear source, if there is one."""
+    if not (clear := [source for source in sources if source.clear]):
+        return None
+    audio = survey.setup.kind == "audio"
+    # A talker's elevation above a level array is rough here, and the beam finds it anyway.
+    is_level = np.ptp(survey.setup.array.positions_m[:, 2]) == 0
+    needs_elevation = any(abs(source.elevation_deg) > 0.05 for source in clear) and not (audio and is_level)
+    words = ["rtbf", "replay", *map(str, arguments.inputs), *repeated_flags(arguments)]
+    for source in clear:
+        words += ["--azimuth", f"{source.azimuth_deg:z.1f}"]
+        if needs_elevation or arguments.elevation is not None:
+            words += ["--elevation", f"{source.elevation_deg:z.1f}"]
+    return shlex.join([*words, "-o", "beams.wav" if audio else "beams.sigmf-meta"])
 
 
 def _with_mirror(source: Source, array: Array, grid: Grid) -> Source:
@@ -111,6 +143,4 @@ def _table(sources: list[Source], method: str) -> str:
             notes.append(f"or {', '.join(places)}{', ...' * (len(source.aliases_deg) > _SHOWN_ALIASES)}")
         place = f"{source.azimuth_deg:z7.1f}  {source.elevation_deg:z9.1f}"
         lines.append(f"{i:6}  {place}  {share:>12}  {'; '.join(notes)}".rstrip())
-    if timed and sources[0].share > _ALWAYS:
-        lines.append("\nOne source is the loudest throughout. --method capon may show others beneath it.")
     return "\n".join(lines)

@@ -13,6 +13,7 @@ from rtbf.cli.options import add_config_arguments
 from rtbf.cli.progress import progress_bar
 from rtbf.cli.recording import add_recording_arguments, open_recording
 from rtbf.dsp.downconvert import Downconverter
+from rtbf.dsp.screen.rotation import Rotation
 from rtbf.dsp.setup import make_setup
 from rtbf.errors import InputError
 from rtbf.events import Events
@@ -21,8 +22,8 @@ from rtbf.formats.recording import Hints
 from rtbf.replay.recording import named_files, read_all, refuse_to_overwrite
 from rtbf.scene.observation import Observation, from_matrix
 from rtbf.stream import Block
-from rtbf.survey.measure import frequencies_hz, measure
-from rtbf.types import ComplexArray
+from rtbf.survey.fit import usual_band_hz
+from rtbf.survey.measure import Listener, frequencies_hz, measure
 
 
 def number(lowest: float, highest: float = math.inf) -> Callable[[str], float]:
@@ -49,6 +50,23 @@ def add_survey_arguments(parser: argparse.ArgumentParser) -> None:
     add_recording_arguments(parser)
 
 
+def repeated_flags(arguments: argparse.Namespace) -> list[str]:
+    """Return the flags that gave the array and the recording's format, for another command."""
+    parser = argparse.ArgumentParser()
+    add_config_arguments(parser, beams=False)
+    add_recording_arguments(parser)
+    words = []
+    for key in vars(parser.parse_args([])):
+        flag, value = key.replace("_", "-"), getattr(arguments, key)
+        if isinstance(value, bool):
+            words.append(f"--{'' if value else 'no-'}{flag}")
+        elif isinstance(value, list):
+            words += [f"--{flag}", ",".join(map(str, value))]
+        elif value is not None:
+            words += [f"--{flag}", f"{value:.12g}" if isinstance(value, float) else str(value)]
+    return words
+
+
 class Survey:
     """The input of a survey, opened but not yet read. `calibrated` applies the configuration's file."""
 
@@ -65,10 +83,13 @@ class Survey:
             refuse_to_overwrite([arguments.output], inputs)
         self.name = self._source.paths[0].name
         self.setup = make_setup(self.config)
-        self.frequencies_hz = frequencies_hz(self.setup, arguments.band)
+        band_hz = arguments.band
+        if not (band_hz or calibrated) and self.setup.kind == "audio":
+            band_hz = usual_band_hz(self.setup.array, self.setup.sample_rate_hz or 0.0)
+        self.frequencies_hz = frequencies_hz(self.setup, band_hz)
 
-    def observe(self, listener: Callable[[ComplexArray], None] | None = None) -> Observation:
-        """Read the input. `listener` is as for `measure`."""
+    def observe(self, listener: Listener | None = None) -> Observation:
+        """Read the input."""
         info = self._source.info
         with closing(self._source):
             if info.n_samples == info.n_channels:
@@ -93,8 +114,11 @@ class Survey:
         """Yield the part that the flags select, at the first carrier."""
         start, stop = self._span()
         origin = None
+        rotation = Rotation(self.config, self._events) if Rotation.may_befall(self.config) else None
         for block in read_all(self._source):
             advance(len(block.samples))
+            if rotation:
+                rotation.hear(block.samples)
             origin = block.index if origin is None else origin
             first = max(origin + start - block.index, 0)
             last = int(min(origin + stop - block.index, len(block.samples)))

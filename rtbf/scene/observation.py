@@ -19,7 +19,7 @@ class Observation:
     array: Array
     """The working sensors only."""
     frequencies_hz: RealArray
-    """(n_bins,): the carrier for IQ, and evenly spaced bins for audio."""
+    """(n_bins,): the carrier for IQ, and bins for audio."""
     covariance: ComplexArray
     """(n_bins, n_sensors, n_sensors), in any units."""
     n_snapshots: float

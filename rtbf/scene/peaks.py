@@ -10,7 +10,6 @@ from rtbf.array.model import direction
 from rtbf.scene.lattice import Grid, Spectrum
 from rtbf.scene.observation import Observation
 from rtbf.scene.spectra import Spectra
-from rtbf.scene.wideband.votes import Votes
 from rtbf.types import RealArray
 
 _SPARE_PEAKS = 24
@@ -22,8 +21,6 @@ _LEAST_EXCESS_DB = 0.5
 _OVERSHADOWED = 10.0
 _MOST_OUTSIDE = 0.05
 _N_PROBES = 200
-_LEAST_VOTES = 2.0
-_LEAST_OF_BUSIEST = 0.15
 
 
 @dataclass(frozen=True)
@@ -69,12 +66,6 @@ class Finder:
             return bool(excess_db[0] - np.quantile(excess_db[1:], 0.25) > _LEAST_EXCESS_DB + chance_db)
 
         return self._find(lambda places: spectra.at(places)[method], values, is_clear, spectra.shares)
-
-    def in_votes(self, votes: Votes, values: RealArray) -> list[Source]:
-        """Search the density of `votes`, whose `values` on the grid are known."""
-        # In a very short recording, a majority of the few moments has to do.
-        least = max(min(_LEAST_VOTES / votes.n_moments, 0.5), _LEAST_OF_BUSIEST * values.max())
-        return self._find(votes.density, values, lambda place, height, known: height > least, votes.shares)
 
     def _find(
         self,

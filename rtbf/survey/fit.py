@@ -9,6 +9,8 @@ import numpy as np
 import scipy.optimize
 
 from rtbf.array.calibration import ChannelResponse
+from rtbf.array.model import Array
+from rtbf.array.resolution import may_be_speech
 from rtbf.config.load import parse_table
 from rtbf.errors import InputError
 from rtbf.events import Events
@@ -23,6 +25,9 @@ _LEAST_COHERENCE = 5.0
 _LEAST_BAND = 1.2
 _LONGEST_DELAY_FRAMES = 1 / 8
 _POOR_FIT_DEG = 30.0
+_SPEECH_HZ = (300.0, 4000.0)
+"""Higher up, the body of a real array scatters too much."""
+_WIDE_BAND = (0.02, 0.45)
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,14 @@ class Fit:
     """(n_sensors,): the root mean square of the phase over frequency that the fit leaves unexplained."""
     snr_db: float
     """The source over everything else, at a typical sensor and frequency."""
+
+
+def usual_band_hz(array: Array, rate_hz: float) -> tuple[float, float]:
+    """Return the band in which a gain and a delay describe an audio channel."""
+    low_hz, high_hz = (share * rate_hz for share in _WIDE_BAND)
+    return (
+        (_SPEECH_HZ[0], min(_SPEECH_HZ[1], high_hz)) if may_be_speech(array, rate_hz) else (low_hz, high_hz)
+    )
 
 
 def fit_channels(observation: Observation, ideal: ComplexArray, events: Events) -> Fit:

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
+from typing import TypeAlias
 
 import numpy as np
 import scipy.fft
 
-from rtbf.array.resolution import may_be_speech
 from rtbf.dsp.screen.screen import Screen
 from rtbf.dsp.setup import Setup
 from rtbf.errors import InputError
@@ -16,28 +15,22 @@ from rtbf.scene.observation import Observation, observe
 from rtbf.stream import Block
 from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
-FRAMES_PER_MOMENT = 4
-"""A moment is about a syllable at the default frame: short enough that one talker dominates it."""
+Listener: TypeAlias = Callable[[Samples, RealArray], None]
+"""Is shown each sound frame, (n_samples, n_sensors), and the factors that the screen has applied to it."""
 
+_BATCH = 8
 _IQ_HOP_SAMPLES = 1024
-_SPEECH_HZ = (300.0, 4000.0)
-"""Higher up, the body of a real array scatters enough to bend directions."""
-_WIDE_BAND = (0.02, 0.45)
 _MOST_DOWNTIME = 0.01
 
 
 def frequencies_hz(setup: Setup, band_hz: tuple[float, float] | None = None) -> RealArray:
-    """Return the frequencies to survey: the carrier, or the audio bins within `band_hz` or a usual band."""
+    """Return the frequencies to survey: the carrier, or the audio bins within `band_hz` if given."""
     if setup.kind == "iq":
         if band_hz:
             raise InputError("--band applies to audio; for iq, pick a channel with [downconvert]")
         return np.array([setup.carrier_hz])
     rate_hz = setup.sample_rate_hz or 0.0
-    low_hz, high_hz = (share * rate_hz for share in _WIDE_BAND)
-    if band_hz:
-        low_hz, high_hz = band_hz
-    elif may_be_speech(setup.array, rate_hz):
-        low_hz, high_hz = _SPEECH_HZ[0], min(_SPEECH_HZ[1], high_hz)
+    low_hz, high_hz = band_hz or (0.0, rate_hz)
     bins_hz = np.fft.rfftfreq(setup.frame_samples, 1 / rate_hz)[1:-1]
     chosen_hz = bins_hz[(low_hz <= bins_hz) & (bins_hz <= high_hz)]
     if not len(chosen_hz):
@@ -53,29 +46,60 @@ def measure(
     setup: Setup,
     frequencies_hz: RealArray,
     events: Events,
-    listener: Callable[[ComplexArray], None] | None = None,
+    listener: Listener | None = None,
     aligned: bool = True,
 ) -> Observation:
-    """Average the covariance over all that is fit to learn from.
-
-    `listener` is shown each batch of snapshots, (n_bins, n_snapshots, n_sensors): for audio, a moment.
-    """
-    n_sensors = setup.array.n_sensors
-    hops = _Hops(setup, _IQ_HOP_SAMPLES if setup.kind == "iq" else setup.frame_samples // 2, events, aligned)
-    if setup.kind == "iq":
-        batches: Iterator[ComplexArray] = (hop[None].astype(complex) for hop, _ in hops.of(blocks))
-    else:
-        batches = _moments(hops, blocks, setup, frequencies_hz)
-    total, n_snapshots = np.zeros((len(frequencies_hz), n_sensors, n_sensors), complex), 0
-    for snapshots in batches:
-        total += snapshots.mT @ snapshots.conj()
-        n_snapshots += snapshots.shape[1]
+    """Average the covariance over all that is fit to learn from. `aligned` is as for `Screen`."""
+    is_iq = setup.kind == "iq"
+    hops = _Hops(setup, _IQ_HOP_SAMPLES if is_iq else setup.hop_samples, events, aligned)
+    frames = (hop for hop, _ in hops.of(blocks)) if is_iq else _frames(hops.of(blocks), setup)
+    total = _Total(setup, frequencies_hz)
+    for frame in frames:
+        total.add(frame, hops.factors)
         if listener:
-            listener(snapshots)
-    if n_snapshots < 2:
-        raise InputError("the input has too few usable samples")
-    total /= n_snapshots
-    return observe(setup.array, frequencies_hz, total, n_snapshots, hops.working, events)
+            listener(frame, hops.factors)
+    covariance, n_snapshots = total.mean()
+    return observe(setup.array, frequencies_hz, covariance, n_snapshots, hops.working, events)
+
+
+class _Total:
+    """Sums ``y y^H``: of IQ samples, or of the spectra of audio frames that overlap by half."""
+
+    def __init__(self, setup: Setup, frequencies_hz: RealArray) -> None:
+        n_sensors, self._is_iq = setup.array.n_sensors, setup.kind == "iq"
+        self._sum = np.zeros((len(frequencies_hz), n_sensors, n_sensors), complex)
+        self._signs: RealArray = np.ones(n_sensors)
+        self._waiting: list[ComplexArray] = []
+        self._n_frames = self._n_snapshots = 0
+        if not self._is_iq:
+            self._stride = setup.frame_samples // 2 // setup.hop_samples
+            self._window = np.hanning(setup.frame_samples + 1)[:-1, None]
+            self._bins = np.round(
+                frequencies_hz * setup.frame_samples / (setup.sample_rate_hz or 0.0)
+            ).astype(int)
+
+    def add(self, frame: Samples, factors: RealArray) -> None:
+        """The screen's `factors` are undone here and applied at the end, so that they hold from the start."""
+        self._signs = np.where(factors, factors, self._signs)
+        if self._is_iq:
+            self._waiting.append(frame[None].astype(complex))
+        elif self._n_frames % self._stride == 0:
+            self._waiting.append(scipy.fft.rfft(frame * self._window, axis=0)[self._bins, None] * self._signs)
+        self._n_frames += 1
+        if len(self._waiting) == _BATCH:
+            self._settle()
+
+    def mean(self) -> tuple[ComplexArray, int]:
+        self._settle()
+        if self._n_snapshots < 2:
+            raise InputError("the input has too few usable samples")
+        return self._sum * np.outer(self._signs, self._signs) / self._n_snapshots, self._n_snapshots
+
+    def _settle(self) -> None:
+        if self._waiting:
+            snapshots, self._waiting = np.concatenate(self._waiting, axis=1), []
+            self._sum += snapshots.mT @ snapshots.conj()
+            self._n_snapshots += snapshots.shape[1]
 
 
 class _Hops:
@@ -85,13 +109,16 @@ class _Hops:
         self.n_samples = n_samples
         self._channels = setup.array.channels
         self._dtype = np.complex64 if setup.kind == "iq" else np.float32
-        self._screen = Screen(replace(setup, hop_samples=n_samples), events, self._set_active, aligned)
-        self._active = np.ones(len(self._channels), bool)
+        self._screen = Screen(replace(setup, hop_samples=n_samples), events, lambda _: None, aligned)
         self._n_hops, self._n_down = 0, np.zeros(len(self._channels), int)
 
     @property
+    def factors(self) -> RealArray:
+        return self._screen.channels.factors
+
+    @property
     def working(self) -> BoolArray:
-        """(n_sensors,): those that were hardly ever found dead, stuck or duplicated."""
+        """(n_sensors,): those that were hardly ever left out."""
         return self._n_down <= _MOST_DOWNTIME * self._n_hops
 
     def of(self, blocks: Iterable[Block]) -> Iterator[tuple[Samples, bool]]:
@@ -102,7 +129,7 @@ class _Hops:
             hop, sound = self._screen.check(hop, len(hop), True)
             if sound:
                 self._n_hops += 1
-                self._n_down += ~self._active
+                self._n_down += self.factors == 0
                 yield hop, follows and was_sound
             was_sound = sound
 
@@ -123,25 +150,11 @@ class _Hops:
         if len(rest):
             yield rest, follows
 
-    def _set_active(self, active: BoolArray) -> None:
-        self._active = active
 
-
-def _moments(
-    hops: _Hops, blocks: Iterable[Block], setup: Setup, frequencies_hz: RealArray
-) -> Iterator[ComplexArray]:
-    """Yield the spectra of a few Hann-windowed frames at a time, each of two hops."""
-    length = 2 * hops.n_samples
-    window = np.hanning(length + 1)[:-1, None]
-    bins = np.round(frequencies_hz * setup.frame_samples / (setup.sample_rate_hz or 0.0)).astype(int)
-
-    def frames() -> Iterator[Samples]:
-        last = None
-        for hop, follows in hops.of(blocks):
-            if follows and last is not None and len(last) + len(hop) == length:
-                yield np.concatenate([last, hop]) * window
-            last = hop
-
-    source = frames()
-    while moment := list(islice(source, FRAMES_PER_MOMENT)):
-        yield scipy.fft.rfft(np.stack(moment, axis=1), setup.frame_samples, axis=0)[bins]
+def _frames(hops: Iterable[tuple[Samples, bool]], setup: Setup) -> Iterator[Samples]:
+    """Yield the latest frame, (frame_samples, n_sensors), after each hop that completes an unbroken one."""
+    recent: Samples = np.zeros((0, setup.array.n_sensors), np.float32)
+    for hop, follows in hops:
+        recent = np.concatenate([recent, hop])[-setup.frame_samples :] if follows else hop
+        if len(recent) == setup.frame_samples and len(hop) == setup.hop_samples:
+            yield recent

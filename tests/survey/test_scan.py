@@ -1,4 +1,5 @@
 import json
+import shlex
 import tracemalloc
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.io
 import soundfile
 
 from rtbf.array.presets import PRESETS
+from tests.cli.scenes import rtbf
 from tests.survey.scenes import LINE, RATE_HZ, circle, radio, sound, towards
 
 TWO = [(-20.3, 0, 10), (33.7, 0, 0)]
@@ -165,6 +167,50 @@ def test_talkers_are_found_with_a_preset_and_no_configuration(bench):
     assert bench.run("scan", bench.folder / "talk.wav", *flags, "-o", bench.folder / "talk.png") == 0
     assert "SRP-PHAT" in bench.out
     assert (bench.folder / "talk.png").read_bytes()[1:4] == b"PNG"
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize("frequency_hz", [500, 2345])
+def test_a_steady_tone_is_found(bench, frequency_hz, noise):
+    time_s = np.arange(2 * RATE_HZ)[:, None] / RATE_HZ + MICROPHONES @ towards(70) / 343
+    samples = 0.1 * np.sin(2 * np.pi * frequency_hz * time_s) + noise * sound(MICROPHONES, [])
+    bench.configure(MICROPHONES, "audio")
+    for flags in (), ("--method", "capon"), ("--method", "bartlett"):
+        assert bench.azimuths(samples, *flags) == near(70, within=1)
+
+
+def test_a_source_that_is_hardly_ever_heard_is_never_clear(bench):
+    samples = sound(MICROPHONES, [(70, 0, 20)], 12)
+    samples[RATE_HZ : RATE_HZ + 1500] += sound(MICROPHONES, [(-100, 0, 40)], 1)[:1500]
+    sources = bench.configure(MICROPHONES, "audio").scan(samples, "--sources", 3)
+    assert [(source["clear"], source["share"] > 0.01) for source in sources][0] == (True, True)
+    assert all(source["share"] >= 0.01 or not source["clear"] for source in sources[1:]) and sources[1:]
+
+
+@pytest.mark.parametrize("method", ["srp-phat", "capon"])
+@pytest.mark.parametrize("factor", [-1, 0])
+def test_an_inverted_or_dead_microphone_does_not_move_a_talker(bench, factor, method):
+    samples = sound(MICROPHONES, [(70, 0, 20)], 3) * [1, factor, 1, 1, 1, 1]
+    assert bench.configure(MICROPHONES, "audio").azimuths(samples, "--method", method) == near(70, within=2)
+    assert f"channel 1 is {'inverted' if factor else 'dead'}" in bench.errors
+
+
+def test_the_printed_command_gives_each_source_a_beam(bench, monkeypatch):
+    monkeypatch.chdir(bench.folder)
+    np.savetxt("my array.csv", 100 * SQUARE, delimiter=",")
+    radio(SQUARE, [(70, 30, 30), (-130, 50, 20)]).tofile("take.bin")
+    flags = "--array", "my array.csv", "--units", "cm", "--carrier", 299792458, "--datatype", "cf32_le"
+    assert bench.run("scan", "take.bin", *flags) == 0
+    assert rtbf(*shlex.split(bench.out.splitlines()[-1])[1:-1], "beams.npy") == 0
+    assert 10 * np.log10(np.var(np.load("beams.npy")[4000:], axis=0)) == near(30, 20, within=0.5)
+
+
+def test_rotated_channels_are_told(bench):
+    samples = sound(PRESETS["respeaker-hat-6"].positions_m, [(70, 0, 20)], 1)
+    bench.run(
+        "scan", np.pad(samples, ((0, 0), (2, 0))), "--array", "respeaker-hat-6", "--sample-rate", RATE_HZ
+    )
+    assert "--channels 2,3,4,5,6,7 would fit" in bench.errors
 
 
 def test_reverberation_does_not_pull_a_talker_towards_broadside(bench):

@@ -142,7 +142,10 @@ def test_the_page_can_act_directly_or_through_a_listed_proxy(headers, idle):
 
 def test_bad_requests_are_refused_with_their_cause(idle):
     origin = {"Origin": idle.url.rstrip("/")}
-    assert idle.act({"command": "reload"}) == (403, "the page may only steer, lock, unlock, freeze, resume, reset\n")
+    assert idle.act({"command": "reload"}) == (
+        403,
+        "the page may only steer, lock, unlock, freeze, resume, reset\n",
+    )
     assert idle.act({"command": ["steer"]})[0] == 403
     code, text = idle.act(STEER | {"azimuth_deg": 999})
     assert (code, "azimuth_deg = 999" in text) == (400, True)
