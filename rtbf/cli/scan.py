@@ -84,9 +84,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(report))
     else:
         notes += [f"For a beam on each:\n  {command}"] if command else []
-        print(
-            f"{survey.name}: {_describe(whole if method == 'srp-phat' else observation)}, {TITLES[method]}\n"
-        )
+        heard = _describe(whole if method == "srp-phat" else observation, audio)
+        print(f"{survey.name}: {heard}, {TITLES[method]}\n")
         print(text_chart(grid, method, values[method]), _table(sources, method), *notes, sep="\n\n")
     if arguments.output:
         draw_spectra(arguments.output, grid, values, sources)
@@ -116,13 +115,14 @@ def _with_mirror(source: Source, array: Array, grid: Grid) -> Source:
     return replace(source, aliases_deg=[image, *source.aliases_deg]) if image else source
 
 
-def _describe(observation: Observation) -> str:
+def _describe(observation: Observation, audio: bool) -> str:
     low_hz, high_hz = observation.frequencies_hz[[0, -1]]
     text = f"{observation.array.n_sensors} sensors"
     if observation.n_snapshots == math.inf:
         return f"a covariance matrix of {text}"
-    if high_hz > low_hz:
-        return f"{text}, {low_hz:.0f} to {high_hz:.0f} Hz"
+    if audio:
+        digits = 0 if high_hz > 100 else 2
+        return f"{text}, " + f"{low_hz:.{digits}f} to " * bool(high_hz > low_hz) + f"{high_hz:.{digits}f} Hz"
     return f"{text}, {observation.n_snapshots:,} snapshots"
 
 

@@ -174,6 +174,7 @@ def test_talkers_are_found_with_a_preset_and_no_configuration(bench):
 def test_a_steady_tone_is_found(bench, frequency_hz, noise):
     time_s = np.arange(2 * RATE_HZ)[:, None] / RATE_HZ + MICROPHONES @ towards(70) / 343
     samples = 0.1 * np.sin(2 * np.pi * frequency_hz * time_s) + noise * sound(MICROPHONES, [])
+    samples = np.round(samples * 2**15) / 2**15
     bench.configure(MICROPHONES, "audio")
     for flags in (), ("--method", "capon"), ("--method", "bartlett"):
         assert bench.azimuths(samples, *flags) == near(70, within=1)
@@ -183,8 +184,10 @@ def test_a_source_that_is_hardly_ever_heard_is_never_clear(bench):
     samples = sound(MICROPHONES, [(70, 0, 20)], 12)
     samples[RATE_HZ : RATE_HZ + 1500] += sound(MICROPHONES, [(-100, 0, 40)], 1)[:1500]
     sources = bench.configure(MICROPHONES, "audio").scan(samples, "--sources", 3)
-    assert [(source["clear"], source["share"] > 0.01) for source in sources][0] == (True, True)
-    assert all(source["share"] >= 0.01 or not source["clear"] for source in sources[1:]) and sources[1:]
+    assert [(source["clear"], source["share"] > 0.01) for source in sources[:2]] == [
+        (True, True),
+        (False, False),
+    ]
 
 
 @pytest.mark.parametrize("method", ["srp-phat", "capon"])
@@ -218,7 +221,7 @@ def test_reverberation_does_not_pull_a_talker_towards_broadside(bench):
     everywhere = np.degrees(np.arcsin(np.linspace(-0.99, 0.99, 60)))
     samples = sound(positions, [(50, 0, 30), *((azimuth, 0, 15) for azimuth in everywhere)], 3)
     assert bench.configure(positions, "audio").azimuths(samples) == near(50, within=3)
-    assert bench.azimuths(samples, "--method", "bartlett", "--sources", 1) != near(50, within=3)
+    assert bench.azimuths(samples, "--method", "bartlett", "--band", 300, 2000) != near(50, within=3)
 
 
 @pytest.mark.parametrize("method", ["srp-phat", "capon", "music"])
