@@ -127,6 +127,11 @@ class InThread(_Daemon):
         self._ended.result(PATIENCE_S)
         return self.service.controls.status()
 
+    def wait_for_end(self):
+        """Raise what ended it, for this caller alone."""
+        ended, self.close = self._ended, self.service.stop.set
+        ended.result(PATIENCE_S)
+
     close = stop
 
     def _run(self):

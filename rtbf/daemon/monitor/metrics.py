@@ -27,7 +27,7 @@ _BEAM_GAUGES = {
     "beam_locked_seconds": ("locked_s", "How long the beam's lock still holds."),
 }
 _SOURCE_GAUGES = {
-    "source_id": ("id", "Which source has this rank now."),
+    "source_id": ("id", "Which source is in this slot now."),
     "source_azimuth_degrees": ("azimuth_deg", "Where the source is."),
     "source_elevation_degrees": ("elevation_deg", "Where the source is."),
     "source_level_db": ("level_db", "The source's mean power at a sensor, when it was last heard."),
@@ -106,14 +106,14 @@ def _target_states(beams: list[dict[str, Any]]) -> Metric:
 
 
 def _sources(sources: list[dict[str, Any]]) -> Iterator[Metric]:
-    """Ids are never used again, so as labels they would make new series without end. Ranks are few."""
+    """Ids are never used again, so as labels they would make new series without end. Slots are few."""
     n_active = sum(source["active"] for source in sources)
     counts = [("active", n_active), ("silent", len(sources) - n_active)]
     yield _family("sources", "How many sources are known.", "state", counts)
     strongest = sorted(sources, key=lambda source: (not source["active"], -source["level_db"]))[:MAX_SOURCES]
     oldest_first = sorted(strongest, key=lambda source: source["id"])
     for name, (key, text) in _SOURCE_GAUGES.items():
-        yield _family(name, text, "rank", [(str(i), source[key]) for i, source in enumerate(oldest_first)])
+        yield _family(name, text, "slot", [(str(i), source[key]) for i, source in enumerate(oldest_first)])
 
 
 def _family(name: str, text: str, label: str, values: Iterable[tuple[str, float | None]]) -> Metric:

@@ -25,7 +25,7 @@ class Live:
         self.port = urlsplit(self.url).port
 
     def _status_once_ready(self):
-        assert self.process.poll() is None, "the daemon ended"
+        assert self.process is None or self.process.poll() is None, "the daemon ended"
         try:
             return self.client.status()
         except ControlError:
@@ -33,10 +33,18 @@ class Live:
 
     def ask(self, path, body=None, **headers):
         """Return the status code and the text of the reply to a GET, or with `body` to a POST."""
+        code, reply = self._exchange(path, body, headers)
+        return code, reply.decode()
+
+    def listen(self, column, start=None, **headers):
+        body = json.dumps({"of": column, "from": start})
+        return self._exchange("/page/sound", body, {"Origin": self.url.rstrip("/")} | headers)
+
+    def _exchange(self, path, body, headers):
         with closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)) as connection:
             connection.request("GET" if body is None else "POST", path, body, headers)
             reply = connection.getresponse()
-            return reply.status, reply.read().decode()
+            return reply.status, reply.read()
 
     def act(self, command, **headers):
         return self.ask("/page/command", json.dumps(command), **{"Origin": self.url.rstrip("/")} | headers)

@@ -1,6 +1,7 @@
 import base64
 import json
 import socket
+import tomllib
 from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
@@ -16,7 +17,8 @@ from rtbf.daemon.monitor.server import MAX_CONNECTIONS, MAX_REQUEST_BYTES
 from rtbf.formats import native
 from rtbf.stream import Block
 from tests.cli.scenes import RADIO, write
-from tests.daemon.monitor.live import MARKUP, running
+from tests.daemon.harness import AUDIO, scene
+from tests.daemon.monitor.live import MARKUP, Live, running
 from tests.waiting import wait_for
 
 PASSWORD = "correct hörse battery"
@@ -167,7 +169,7 @@ def test_a_password_guards_every_route_and_read_only_every_action(tmp_path):
                 assert live.ask(path, Authorization=wrong)[0] == 401
             for right in (basic, f"Bearer {PASSWORD}".encode()):
                 assert live.ask(path, Authorization=right)[0] == 200
-        assert live.act(STEER)[0] == 401
+        assert live.act(STEER)[0] == live.listen("main")[0] == 401
         assert live.act(STEER, Authorization=basic) == (403, "this monitor is read-only\n")
         assert live.azimuths_deg() == [20]
 
@@ -184,3 +186,31 @@ def test_off_loopback_it_needs_a_good_password(host, tmp_path):
     assert not access.admits("")
     assert access.knows_host("192.0.2.1:8750")
     assert not access.knows_host("rebound.test:8750")
+
+
+@pytest.mark.parametrize(
+    ("keys", "code"),
+    [("", 200), ("listen = false", 403), ("read_only = true", 403), ("read_only = true\nlisten = true", 200)],
+)
+def test_who_may_listen(keys, code, rig):
+    monitor = {"port": 0} | tomllib.loads(keys)
+    daemon = rig.start(AUDIO, monitor=monitor)
+    live = Live(None, daemon.client)
+    assert live.listen("main")[0] == code
+    assert json.loads(live.ask("/page/state")[1])["may_listen"] == (code == 200)
+    assert live.listen("main", Origin="http://other.test")[0] == 403
+
+
+def test_a_listener_gets_the_beam_or_the_microphone_as_it_is(rig):
+    samples, feed, tap = scene(4096, "audio"), rig.feed(), rig.tap()
+    daemon = rig.start(AUDIO, monitor={"port": 0})
+    live = Live(None, daemon.client)
+    assert [live.listen(column) for column in ("main", 2)] == [(200, b"")] * 2
+    feed.send(samples)
+    daemon.wait_for_input(len(samples))
+    assert live.listen(2, 0)[1] == samples[:, 2].tobytes()
+    beam = np.frombuffer(live.listen("main", 0)[1], "<f4")
+    assert len(beam) > 3000
+    np.testing.assert_array_equal(beam, tap.read(len(beam))[1])
+    for column, start in ("other", 0), (4, 0), (None, 0), ([], 0), ("main", "0"):
+        assert live.listen(column, start)[0] == 400

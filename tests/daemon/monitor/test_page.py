@@ -4,6 +4,7 @@ import functools
 import http.server
 import shutil
 import threading
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 
+from rtbf.counters import FAULTS, ROUTINE
 from tests.cli.scenes import RADIO
 from tests.daemon.monitor.live import MARKUP, running
 from tests.waiting import wait_for
@@ -36,6 +38,16 @@ radius_m = 0.05
 [[beam]]
 azimuth_deg = 20
 """
+WATCH_PLAYING = """
+window.played = [];
+const start = AudioBufferSourceNode.prototype.start;
+AudioBufferSourceNode.prototype.start = function (when) {
+  const samples = this.buffer.getChannelData(0);
+  const power = samples.reduce((sum, x) => sum + x * x, 0) / samples.length;
+  played.push({ power, rate: this.buffer.sampleRate, state: this.context.state });
+  start.call(this, when);
+};
+"""
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +72,13 @@ def browser(require):
 @pytest.fixture(scope="module")
 def line():
     with running(LINE) as live:
+        yield live
+
+
+@pytest.fixture(scope="module")
+def room():
+    fixed = "".join(f'[[beam]]\nazimuth_deg = {-170 + i}\nmethod = "delay-and-sum"\n' for i in range(4))
+    with running(f'{ROOM}method = "mvdr"\n[[beam]]\nname = "{"long " * 12}"\n{fixed}{SCENE}') as live:
         yield live
 
 
@@ -149,3 +168,52 @@ def test_a_microphone_ring_behind_a_password_from_start_to_end(browser, tmp_path
         click_at(browser, 150)
         wait_for(lambda: live.azimuths_deg() == [150])
     wait_for(lambda: text(browser, "#feed") == "no answer from the daemon")
+
+
+def test_a_typed_azimuth_steers_and_a_bad_command_is_a_fault_with_its_meaning(browser, line):
+    visit(browser, line.url)
+    find(browser, ".beam")[1].click()
+    find(browser, "#azimuth")[0].send_keys("-33.5", Keys.ENTER)
+    wait_for(lambda: line.azimuths_deg() == [20, -33.5])
+    line.act({"command": "unlock"})
+    wait_for(lambda: FAULTS["refused_commands"] in text(browser, "#faults"))
+    wait_for(lambda: ROUTINE["certificates"] in text(browser, "#events"))
+    assert "certificates" not in text(browser, "#faults")
+    assert "gap" not in text(browser, "#beams").lower()
+    assert not find(browser, "#listening")[0].is_displayed()
+
+
+def test_it_fits_a_phone(browser, room):
+    metrics = {"width": 390, "height": 844, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    try:
+        visit(browser, room.url)
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= 390
+        middles = [e.rect["y"] + e.rect["height"] / 2 for e in find(browser, "h1, #feed, header button")]
+        assert np.ptp(middles) < 2
+        cards = [card.rect for card in find(browser, ".beam")]
+        assert len(cards) == 6
+        assert all(above["y"] + above["height"] < below["y"] for above, below in pairwise(cards))
+        parts = "[...document.querySelectorAll('.beam, .figures span, #tiles div, .controls, .source')]"
+        spills = "e.scrollWidth > e.clientWidth + 1 || e.scrollHeight > e.clientHeight + 1"
+        assert browser.execute_script(f"return {parts}.filter((e) => {spills}).map((e) => e.innerText)") == []
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_it_plays_the_beam_and_the_microphone(browser, room):
+    visit(browser, room.url)
+    browser.execute_script(WATCH_PLAYING)
+    status = room.client.status()
+    heard_db = {}
+    for what in "microphone", "beam":
+        find(browser, f"#hear-{what}")[0].click()
+        browser.execute_script("played.length = 0")
+        played = wait_for(lambda: len(pieces := browser.execute_script("return played")) > 4 and pieces)
+        assert {(piece["rate"], piece["state"]) for piece in played[-2:]} == {(8000, "running")}
+        heard_db[what] = 10 * np.log10(np.mean([piece["power"] for piece in played]))
+    assert heard_db["microphone"] == pytest.approx(status["channels"][0]["level_db"], abs=1.5)
+    assert heard_db["beam"] < heard_db["microphone"] - 2
+    find(browser, "#hear-beam")[0].click()
+    assert find(browser, "[aria-pressed=true]") == []
+    assert browser.get_log("browser") == []
