@@ -23,12 +23,16 @@ import zmq
 
 import rtbf
 from rtbf.config.load import load_config
+from rtbf.dsp.setup import make_setup
 from rtbf.simulator.scene import Scene
+from rtbf.simulator.voice import speak
 
 ANY_PORT = "tcp://127.0.0.1:*"
 MOST_BEHIND_S = 0.25
 WARM_UP_S = 1.0
 N_DISTINCT_SAMPLES = 1 << 18
+TALKERS = ((30, 110), (120, 215), (-150, 155), (-60, 185))
+"""The azimuth in degrees, and the pitch in Hz."""
 RELAY = """
 import sys, zmq
 context, pattern = zmq.Context(), sys.argv[1]
@@ -41,9 +45,9 @@ print(out.last_endpoint.decode(), flush=True)
 zmq.proxy(into, out)
 """
 CONFIG = """
-signal = {{ {signal}, frame_samples = {frame} }}
+signal = {{ {signal} }}
 array = {{ {array} }}
-beam = [{{ azimuth_deg = 20 }}]
+beam = [{beams}]
 source = {{ kind = "zmq", pattern = "{pattern}", connect = "{feed}", queue_bytes = 1e9 }}
 sink = [{{ kind = "zmq", pattern = "{pattern}", bind = "{sink}" }}]
 control = {{ bind = "ipc://{folder}/control" }}
@@ -56,10 +60,15 @@ class Feed:
 
     signal: str
     array: str
-    frame: int
-    message_samples: int
-    lag: int = 0
-    """How far the output's indices trail the input's."""
+    message_samples: int | None = None
+    """By default a hop."""
+    beams: str = "{ azimuth_deg = 20 }"
+
+    def __post_init__(self):
+        with tempfile.TemporaryDirectory() as folder:
+            self._config = load_config(self.write_config(folder))
+        self.setup = make_setup(self._config)
+        self.message_samples = self.message_samples or self.setup.hop_samples
 
     def write_config(self, folder, pattern="pubsub", feed="ipc://unused"):
         path = Path(folder, "bench.toml")
@@ -67,11 +76,29 @@ class Feed:
         return path
 
     def payloads(self):
-        with tempfile.TemporaryDirectory() as folder:
-            config = load_config(self.write_config(folder)).to_dict() | {"source": {"kind": "simulator"}}
+        config = self._config.to_dict() | {"source": {"kind": "simulator"}}
         n_messages = max(N_DISTINCT_SAMPLES // self.message_samples, 2)
         samples = Scene(load_config(config)).samples(0, n_messages * self.message_samples)
         return np.split(np.ascontiguousarray(samples), n_messages)
+
+
+class Meeting(Feed):
+    """Four voices, each with eight reflections. Two talk at any time, in a round of eight seconds."""
+
+    def payloads(self):
+        rng, array, rate_hz = np.random.default_rng(0), self.setup.array, round(self.setup.sample_rate_hz)
+        n_messages = 8 * rate_hz // self.message_samples
+        n = n_messages * self.message_samples
+        frequencies_hz = np.fft.rfftfreq(n, 1 / rate_hz)
+        spectra = np.zeros((len(frequencies_hz), array.n_sensors), complex)
+        for i, (azimuth_deg, pitch_hz) in enumerate(TALKERS):
+            voice = np.fft.rfft(0.03 * speak(4.0, pitch_hz, rate_hz, rng), n)
+            reflections = rng.uniform([0.05, 0.004, -180, -30], [0.3, 0.06, 180, 60], (8, 4))
+            for gain, delay_s, *place in [(1.0, 0.0, azimuth_deg, 15.0), *reflections]:
+                wave = gain * voice * np.exp(-2j * np.pi * frequencies_hz * (2.0 * i + delay_s))
+                spectra += wave[:, None] * array.steering(frequencies_hz, *place)
+        samples = np.fft.irfft(spectra, n, axis=0) + 5e-4 * rng.standard_normal((n, array.n_sensors))
+        return np.split(np.ascontiguousarray(samples, np.float32), n_messages)
 
 
 class Link:
@@ -80,7 +107,8 @@ class Link:
     def __init__(self, feed, payloads, sender, receiver, process, client):
         self._feed, self._payloads, self._sender, self._receiver = feed, payloads, sender, receiver
         self._process, self._client = psutil.Process(process.pid), client
-        self._lag = feed.lag if client else 0
+        self._lag = feed.setup.lag_samples if client else 0
+        self._last_topic = f"{feed.setup.beams[-1].name}/".encode()
         shape, dtype = list(payloads[0].shape), payloads[0].dtype.name
         self._header = f'{{"v": 1, "index": %d, "dtype": "{dtype}", "shape": {shape}}}'.encode()
         self._sent_at, self._end, self._has_gap = [], None, False
@@ -124,6 +152,9 @@ class Link:
                 self._receive(max(began + n_sent * interval_s - now, 0.001))
         return None if self._has_shed_load() else (self._cpu_s() - cpu_s) / (time.monotonic() - began)
 
+    def n_beams_with_a_source(self):
+        return sum(beam["source"] is not None for beam in self._client.status()["beams"])
+
     @property
     def _n_in_flight(self):
         return len(self._sent_at) - (self._end + self._lag) // self._feed.message_samples
@@ -145,7 +176,9 @@ class Link:
         """Take all the output that has come, and return whether there was any."""
         receiver, is_any = self._receiver, False
         while receiver.poll(0 if is_any else math.ceil(1000 * timeout_s)):
-            _, header, _ = receiver.recv(), json.loads(receiver.recv()), receiver.recv(copy=False)
+            topic, header, _ = receiver.recv(), json.loads(receiver.recv()), receiver.recv(copy=False)
+            if self._client and topic != self._last_topic:
+                continue
             self._has_gap |= header["index"] != self._end
             self._end, is_any = header["index"] + header["shape"][0], True
             n_messages, rest = divmod(self._end + self._lag, self._feed.message_samples)
@@ -209,10 +242,16 @@ def highest_rate(what, feed, payloads, seconds):
     return math.nan
 
 
-def report_steady(title, feed, rate_hz, seconds):
+def report_steady(title, feed, seconds, warm_up_s=WARM_UP_S):
+    rate_hz = feed.setup.sample_rate_hz
     with link_through("daemon", feed, feed.payloads()) as link:
-        link.hold(rate_hz, WARM_UP_S)
+        link.hold(rate_hz, warm_up_s)
         share = link.hold(rate_hz, seconds)
+        # Beams that have found nobody cost little, and would prove nothing.
+        n_busy = link.n_beams_with_a_source()
+    if isinstance(feed, Meeting):
+        title += f" ({n_busy} with a source)"
+        share = share if n_busy == len(TALKERS) else None
     if share is None:
         print(f"{title}: not held")
     else:
@@ -221,38 +260,44 @@ def report_steady(title, feed, rate_hz, seconds):
     return share is not None
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=30, help="for which a rate must be held")
-    parser.add_argument("--frame", type=int, default=4096, help="iq samples a weight refresh")
-    parser.add_argument("--message", type=int, default=16384, help="iq samples a message; whole frames")
-    arguments = parser.parse_args()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that no daemon is left behind.
-    if arguments.message % arguments.frame:
-        parser.error("--message must be a multiple of --frame")
-    seconds = arguments.seconds
-    radio = Feed(
-        'kind = "iq", sample_rate_hz = 2.4e6, carrier_hz = 433e6',
-        'preset = "kraken-circle", spacing_m = 0.3',
-        arguments.frame,
-        arguments.message,
-    )
-    microphones = Feed('kind = "audio", sample_rate_hz = 48e3', 'preset = "minidsp-uma-16"', 3072, 768, 2304)
-
-    print(
-        f"5 sensors, one beam, default tuning, frames of {radio.frame}, messages of {radio.message_samples}"
-    )
+def report_highest(radio, seconds):
+    """Return the ratio of the daemon's highest rate to the relay's."""
+    sizes = f"frames of {radio.setup.frame_samples}, messages of {radio.message_samples}"
+    print(f"5 sensors, one beam, default tuning, {sizes}")
     payloads = radio.payloads()
     relay_hz, daemon_hz = (highest_rate(what, radio, payloads, seconds) for what in ("relay", "daemon"))
     print(
         f"highest rate held for {seconds:g} s: daemon {daemon_hz / 1e6:.1f} MS/s, "
         f"relay {relay_hz / 1e6:.1f} MS/s, ratio {daemon_hz / relay_hz:.2f}"
     )
+    return daemon_hz / relay_hz
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=30, help="for which a rate must be held")
+    parser.add_argument("--frame", type=int, default=4096, help="iq samples a weight refresh")
+    parser.add_argument("--message", type=int, default=16384, help="iq samples a message; whole frames")
+    parser.add_argument("--steady", action="store_true", help="skip the search for the highest rate")
+    arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that no daemon is left behind.
+    if arguments.message % arguments.frame:
+        parser.error("--message must be a multiple of --frame")
+    seconds = arguments.seconds
+    radio = Feed(
+        f'kind = "iq", sample_rate_hz = 2.4e6, carrier_hz = 433e6, frame_samples = {arguments.frame}',
+        'preset = "kraken-circle", spacing_m = 0.3',
+        arguments.message,
+    )
+    microphones = 'kind = "audio", sample_rate_hz = 48e3', 'preset = "minidsp-uma-16"'
+    meeting = Meeting(*microphones, beams=", ".join(['{ target = "distinct" }'] * len(TALKERS)))
     held = [
-        report_steady("5 antennas at 2.4 MS/s", radio, 2.4e6, seconds / 3),
-        report_steady("16 microphones at 48 kHz", microphones, 48e3, seconds / 3),
+        arguments.steady or report_highest(radio, seconds) >= 0.5,
+        report_steady("5 antennas at 2.4 MS/s", radio, seconds / 3),
+        report_steady("16 microphones at 48 kHz", Feed(*microphones), seconds / 3),
+        report_steady("16 microphones at 48 kHz, four distinct beams", meeting, seconds * 8 / 15, 8.0),
     ]
-    return 0 if all(held) and daemon_hz / relay_hz >= 0.5 else 1
+    return 0 if all(held) else 1
 
 
 if __name__ == "__main__":

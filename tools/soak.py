@@ -1,7 +1,8 @@
 """Run `rtbf run` for a set time under a stream of faults over loopback, and then audit it.
 
 It passes if every sample is accounted for, every counter matches the faults that were injected, no output
-is non-finite, memory stays within 5% after warm-up, and SIGTERM ends the daemon within 2 s.
+is non-finite, memory stays within 5% after warm-up, and SIGTERM ends the daemon within 2 s. Recordings,
+saved states and the health check must tell the truth too.
 """
 
 import argparse
@@ -14,8 +15,10 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.parse import urlsplit
 from urllib.request import ProxyHandler, build_opener
 
@@ -41,7 +44,7 @@ signal = {{ kind = "iq", sample_rate_hz = {rate_hz} }}
 array = {{ layout = "ula", n_sensors = 8, spacing_wavelengths = 0.5 }}
 beam = [{{ azimuth_deg = 20 }}]
 sink = [{{ kind = "zmq", bind = "tcp://127.0.0.1:*", queue_bytes = 2e7 }}]
-control = {{ bind = "ipc://{folder}/control" }}
+control = {{ bind = "ipc://{folder}/control", state_file = "state.json" }}
 telemetry = {{ bind = "tcp://127.0.0.1:*" }}
 monitor = {{ port = 0 }}
 
@@ -58,6 +61,9 @@ class Soak:
 
     def __init__(self, folder, rate_hz, seed, stack):
         self.lost, self.counters, self.injected = Counter(), Counter(), Counter()
+        self.checks = {}
+        """Whether each claim held, each time that it was tested."""
+        self._folder = folder
         self.n_sent = self.n_out = self.n_non_finite = 0
         self.random, self._rate_hz = random.Random(seed), rate_hz
         self._stack, self._context = stack, stack.enter_context(zmq.Context())
@@ -116,6 +122,22 @@ class Soak:
         self._send(late)
         self.counters["late_messages"] += 1
 
+    def fault_reused_index(self):
+        self._send(self._next())
+        other = Block(self._index - BLOCK, self._blocks[0] * 2, stream=str(self._stream))
+        self._send(native.encode(b"array/", other))
+        self.counters["repeated_messages"] += 1
+
+    def fault_useless_feed(self):
+        """Every block is refused, for longer than the daemon overlooks."""
+        deadline = time.monotonic() + 10
+        while (health := self._get("healthz")) != 503 and time.monotonic() < deadline:
+            for _ in range(max(1, round(0.1 * self._rate_hz / BLOCK))):
+                self._send(self._lose("wrong_type", self._blocks[0].real.copy()))
+        self.flow(0.01)
+        self.catch_up()
+        self._check("/healthz failed while all was refused, and recovered", health > self._get("healthz"))
+
     def fault_malformed(self):
         topic, header, samples = self._lose("malformed")
         self._send(
@@ -170,7 +192,80 @@ class Soak:
         self._client.reload()
         self._client.resume()
         for page in ("metrics", "page/state"):
-            build_opener(ProxyHandler({})).open(self._addresses["monitor"] + page).close()
+            self._check("the monitor answered", self._get(page) == 200)
+
+    def fault_save_and_hang_up(self):
+        azimuth_deg = self.random.uniform(-60, 60)
+        self._client.add_beam("free")
+        self._client.add_beam("own", target="distinct")
+        self._client.lock(azimuth_deg=20)
+        self._client.steer(azimuth_deg, beam="main")
+        self.flow(0.05)
+        state = json.loads(self._client.save().read_text())
+        saved = state["steered"]["main"]["azimuth_deg"], len(state["added"]), len(state["locks"])
+        self._check("the saved state had the steering, the beams and the lock", saved == (azimuth_deg, 2, 1))
+        self._client.unlock()
+        self.process.send_signal(signal.SIGHUP)
+        while len(self._client.status()["beams"]) > 1:
+            self.flow(0.02)
+
+    def fault_constrained_beam(self):
+        """The feed goes on while the beam is prepared."""
+
+        def change():
+            constraint = {"from_deg": -60, "to_deg": self.random.uniform(-50, -30), "attenuation_db": 25}
+            self._client.add_beam("masked", 10, constraint=[constraint])
+            self._client.steer(15, beam="masked")
+            self._client.remove_beam("masked")
+
+        with ThreadPoolExecutor(1) as executor:
+            changed = executor.submit(change)
+            while not changed.done():
+                self.flow(0.02)
+        changed.result()
+
+    def fault_recording(self):
+        path = self._folder / "take.sigmf-meta"
+        n_samples = self._record(path, lambda: (self.flow(0.1), self._client.steer(21), self.flow(0.1)))
+        whole = path.with_suffix(".sigmf-data").stat().st_size == n_samples * self._blocks[0][0].nbytes
+        self._check("a recording had every sample, and the command", whole and '"steer"' in path.read_text())
+
+    def fault_full_disk(self):
+        """No file may grow much beyond the log's size, which a recording soon does."""
+        daemon, n_bytes = psutil.Process(self.process.pid), self.log.stat().st_size + 200_000
+        before = daemon.rlimit(psutil.RLIMIT_FSIZE)
+
+        def fill():
+            daemon.rlimit(psutil.RLIMIT_FSIZE, (n_bytes, before[1]))
+            while self._client.status()["recording"]:
+                self.flow(0.05)
+            daemon.rlimit(psutil.RLIMIT_FSIZE, before)
+
+        self._record(self._folder / "take.sigmf-meta", fill)
+        self.counters["recording_failures"] += 1
+
+    def _record(self, path, meanwhile):
+        """Return how many samples were sent while it recorded."""
+        for old in self._folder.glob("take.*"):
+            old.unlink()
+        self.catch_up()
+        self._client.record(path)
+        n_before = self.n_sent
+        meanwhile()
+        self.catch_up()
+        self._client.stop_recording()
+        return self.n_sent - n_before
+
+    def _check(self, claim, holds):
+        self.checks.setdefault(claim, []).append(holds)
+
+    def _get(self, page):
+        try:
+            with build_opener(ProxyHandler({})).open(self._addresses["monitor"] + page) as reply:
+                return reply.status
+        except HTTPError as error:
+            with error:
+                return error.code
 
     def _next(self, samples=None):
         index, self._index, self.n_sent = self._index, self._index + BLOCK, self.n_sent + BLOCK
@@ -240,6 +335,8 @@ def audit(soak, resident):
     for name, n_injected in sorted(soak.counters.items()):
         n = last["counters"].get(name, 0)
         yield n == n_injected, f"{name}: {n}, injected {n_injected}"
+    for claim, held in sorted(soak.checks.items()):
+        yield all(held), f"{claim}: {sum(held)} times of {len(held)}"
     # A busy machine can stall this feed unasked.
     n_stalls = last["counters"].get("feed_stalls", 0)
     yield n_stalls >= soak.injected["stall"], f"feed_stalls: {n_stalls}, injected {soak.injected['stall']}"
