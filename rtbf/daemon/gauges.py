@@ -73,7 +73,7 @@ class FeedState:
         self.refused: list[str] = []
         """Why nothing that has lately come could be used. Empty while something can."""
         self._stall_s, self._events = stall_s, events
-        self._latest: Block | None = None
+        self._block_s = 0.0
         self._heard_at = self._used_at = now
         self._n_processed = 0
         self._refusals: Mapping[str, float] = {}
@@ -90,7 +90,8 @@ class FeedState:
         elif not n_processed or now - self._used_at >= self._patience_s(_REFUSED_S):
             self.refused = [name for name, n in refusals.items() if n != self._refusals.get(name)]
 
-    def hear(self, block: Block, now: float) -> None:
+    def hear(self, block: Block, rate_hz: float | None, now: float) -> None:
+        """`rate_hz` is the stream's, if it is known. A block that states another is not believed."""
         if self.name == "waiting":
             rate = f" at {block.sample_rate_hz:.10g} Hz" if block.sample_rate_hz else ""
             what = f"{block.samples.shape[1]} channels of {block.samples.dtype}{rate}"
@@ -98,7 +99,8 @@ class FeedState:
         elif self.name == "stalled":
             message = f"the feed is back after {now - self._heard_at:.1f} s"
             self._events.count("feed_resumptions", message)
-        self.name, self._latest, self._heard_at = "flowing", block, now
+        self.name, self._heard_at = "flowing", now
+        self._block_s = len(block.samples) / (rate_hz or block.sample_rate_hz or math.inf)
 
     def unblock(self, now: float) -> None:
         """The time that a sink held the loop up is not the feed's silence."""
@@ -109,7 +111,7 @@ class FeedState:
         if self.name == "waiting" and now - self._heard_at >= self._stall_s:
             self._heard_at = math.inf
             _LOG.info("waiting for the feed to start", extra={"event": "feed_awaited"})
-        if self.name != "flowing" or self._latest is None:
+        if self.name != "flowing":
             return False
         if (silent_s := now - self._heard_at) < self._patience_s(self._stall_s):
             return False
@@ -118,5 +120,4 @@ class FeedState:
         return True
 
     def _patience_s(self, least_s: float) -> float:
-        block = self._latest or Block()
-        return max(least_s, _BLOCKS_A_STALL * len(block.samples) / (block.sample_rate_hz or math.inf))
+        return max(least_s, _BLOCKS_A_STALL * self._block_s)

@@ -105,7 +105,7 @@ class Loop:
             now = time.monotonic()
             self._timing.idle_s += now - began
         if block is not None:
-            self._feed.hear(block, now)
+            self._feed.hear(block, self._pipeline.sample_rate_hz, now)
             arrived_at, index = self._socket.arrived_at if self._socket else now, self._pipeline.next_index
             self._push(block)
             now = time.monotonic()

@@ -6,14 +6,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rtbf.config.devices import RecordConfig
 from rtbf.config.load import parse_table
 from rtbf.config.model import Config
 from rtbf.errors import ConfigError
 from rtbf.events import Events
+from rtbf.formats.names import is_stream
 from rtbf.sources.open import expected_input
 from rtbf.stream import Block, Sink
+
+if TYPE_CHECKING:
+    from rtbf.sinks.file import InputRecorder
 
 _LOG = logging.getLogger("rtbf")
 
@@ -52,38 +57,39 @@ class Recording:
 
     def __init__(self, config: Config, events: Events, *, lossless: bool) -> None:
         self._config, self._events, self._lossless = config, events, lossless
-        self._running: tuple[Sink, Path] | None = None
+        self._recorder: InputRecorder | None = None
 
     @property
     def path(self) -> Path | None:
-        """Where the input goes. None if nowhere, or if the recorder has given up."""
-        if (running := self._running) is None or getattr(running[0], "failed", False):
-            return None
-        return Path(getattr(running[0], "path", None) or running[1])
+        """Where the input goes. None if nowhere, or while writing fails."""
+        recorder = self._recorder
+        return None if recorder is None or recorder.failed else recorder.path
 
     @property
     def is_open(self) -> bool:
-        return self._running is not None
+        return self._recorder is not None
 
-    def open(self, path: Path | None = None) -> Sink:
-        """Return a recorder to `path`, or to that of [record], whose other keys hold for both."""
+    def open(self, table: RecordConfig) -> Sink:
         from rtbf.sinks.file import InputRecorder
 
-        table = self._config.record
-        if path is not None:
-            keys = table.model_dump(exclude_unset=True) if table else {}
-            table = parse_table(RecordConfig, keys | {"path": path})
-        if table is None:
-            raise ConfigError("path: is required, because the configuration has no [record]")
         info = replace(expected_input(self._config), n_channels=None)
-        self._running = InputRecorder(table, info, self._events, lossless=self._lossless), table.path
-        return self._running[0]
+        self._recorder = InputRecorder(table, info, self._events, lossless=self._lossless)
+        return self._recorder
+
+    def on_command(self, path: Path | None) -> RecordConfig:
+        """Return [record] with `path`. Unless it says otherwise, a full disk does not stop the daemon."""
+        keys = self._config.record.model_dump(exclude_unset=True) if self._config.record else {}
+        if (path := path or keys.get("path")) is None:
+            raise ConfigError("path: is required, because the configuration has no [record]")
+        if is_stream(path):
+            raise ConfigError(f"cannot record to {path} on command: it is a pipe or a device")
+        return parse_table(RecordConfig, {"on_error": "continue"} | keys | {"path": path})
 
     def check(self) -> None:
-        if (running := self._running) and (check := getattr(running[0], "check", None)):
-            check()
+        if (recorder := self._recorder) is not None:
+            recorder.check()
 
     def close(self) -> None:
-        running, self._running = self._running, None
-        if running is not None:
-            running[0].close()
+        recorder, self._recorder = self._recorder, None
+        if recorder is not None:
+            recorder.close()

@@ -26,7 +26,6 @@ from rtbf.pipeline.pipeline import Pipeline, missing_keys
 from rtbf.sinks.open import open_sink
 from rtbf.sinks.zmq import ZmqSink
 from rtbf.sources.open import open_source
-from rtbf.sources.zmq import ZmqSource
 from rtbf.stream import Sink, Source
 
 _LOG = logging.getLogger("rtbf")
@@ -84,7 +83,7 @@ class Service:
         recording = Recording(known, self.events, lossless=lossless)
         self._closers.append(recording.close)
         if config.record:
-            pipeline.record(recording.open())
+            pipeline.record(recording.open(config.record))
         for output in config.sink:
             sinks.append(open_sink(output, pipeline.output_info, self.events, lossless=lossless))
             self._closers.append(sinks[-1].close)
@@ -189,11 +188,7 @@ def _call_at_once(functions: list[Callable[[], None]]) -> None:
 
 def _place(opened: object, table: Any) -> str:
     """Return the address, path or kind of a source or a sink."""
-    if isinstance(opened, ZmqSource | ZmqSink):
-        return opened.address
-    if table.kind == "file":
-        return _joined(table.path)
-    return f"kraken://{table.host}:{table.port}" if table.kind == "kraken" else str(table.kind)
+    return _joined(table.path) if table.kind == "file" else str(getattr(opened, "address", table.kind))
 
 
 def _joined(places: object) -> str:

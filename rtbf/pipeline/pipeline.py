@@ -52,8 +52,6 @@ class Pipeline:
         """Called now and then within a long block. If it returns False, the rest is counted as lost."""
         self.input_taps: list[Sink] = []
         """These are given each block of input just before it is beamformed."""
-        self.heeds_commands = True
-        """Whether the commands in recorded input are carried out."""
         self._configured, self._sinks, self._events = config, sinks, events
         self._journal = None if recorder is None else Journal(recorder)
         self._sequencer = Sequencer(events)
@@ -198,8 +196,6 @@ class Pipeline:
 
     def _repeat(self, block: Block) -> None:
         """Do what the daemon did before it took this recorded block."""
-        if not self.heeds_commands:
-            return
         if block.state is not None and not self.n_processed:
             self._try("beams", block, lambda: self.restore(parse_table(State, block.state or {})))
             return

@@ -35,7 +35,7 @@ def test_a_feed_of_no_use_is_refused_until_it_mends(rig, cli, monkeypatch, cause
 
 def test_one_bad_message_between_slow_blocks_is_no_matter():
     feed = FeedState(0.0, 2.0, Events())
-    feed.hear(Block(0, SAMPLES, sample_rate_hz=len(SAMPLES) / 5), 0.0)
+    feed.hear(Block(0, SAMPLES), len(SAMPLES) / 5, 0.0)
     shown = []
     for now, n_processed, n_refused in (0, 1, 0), (4, 1, 1), (5, 2, 1), (19, 2, 2), (21, 2, 2):
         feed.judge(n_processed, {"malformed_messages": n_refused}, now)

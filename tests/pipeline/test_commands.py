@@ -46,11 +46,10 @@ def order(pipeline, name, **arguments):
 
 def replayed(config, recorded, heeds_commands=True):
     pipeline, out = start(config)
-    pipeline.heeds_commands = heeds_commands
     pipeline.settle(StreamInfo(sample_rate_hz=recorded[0][0].sample_rate_hz))
     for block, _ in recorded:
         stored = json.loads(json.dumps({"commands": block.commands, "state": block.state}))
-        pipeline.push(replace(block, **stored))
+        pipeline.push(replace(block, **stored if heeds_commands else {"commands": (), "state": None}))
     pipeline.finish()
     return pipeline, out.beams()
 

@@ -98,15 +98,15 @@ class Commands:
     def _record(self, path: Path | None, in_loop: InLoop) -> Reply:
         if self._recording.path is not None:
             raise ConfigError(f"already recording to {self._recording.path}; stop that first")
+        table = self._recording.on_command(path)
         if self._recording.is_open:
             self._stop_recording(in_loop)
-        recorder = self._recording.open(path)
+        recorder = self._recording.open(table)
         try:
-            reply = in_loop(lambda: self._pipeline.record(recorder))
+            return in_loop(lambda: self._pipeline.record(recorder))
         except TimeoutError:
             self._recording.close()
             raise
-        return reply | {"path": str(self._recording.path)}
 
     def _stop_recording(self, in_loop: InLoop) -> Reply:
         if not self._recording.is_open:

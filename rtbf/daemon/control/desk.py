@@ -15,6 +15,7 @@ from rtbf.daemon.control.commands import GRAMMAR, Commands, Reply, refusal
 from rtbf.dsp.setup import Setup
 from rtbf.errors import InputError, RunError
 from rtbf.events import Events
+from rtbf.memory import lack_of_memory
 from rtbf.pipeline.commands import VERSION, parse
 from rtbf.pipeline.pipeline import Pipeline
 from rtbf.types import ComplexArray, RealArray
@@ -88,9 +89,9 @@ class Controls:
         except (InputError, RunError, TimeoutError) as error:
             self._events.count("refused_commands", f"refused a command: {error}")
             return refusal(str(error))
-        except MemoryError:
-            self._events.count("refused_commands", "refused a command: there is too little memory for it")
-            return refusal("there is too little memory for this")
+        except MemoryError as error:
+            self._events.count("refused_commands", f"refused a command: {lack_of_memory(error)}")
+            return refusal(str(lack_of_memory(error)))
         except Exception as error:
             # This thread changes nothing itself, so the beams are sound and may carry on.
             _LOG.exception("failed on a command")

@@ -149,7 +149,7 @@ def test_a_constrained_beam_is_compiled_and_started_off_the_loop(rig, monkeypatc
 def test_a_change_that_needs_too_much_memory_is_refused(rig, monkeypatch):
     daemon = rig.start()
     monkeypatch.setattr(rtbf.Beamformer, "reconfigure", lambda *_: np.empty(1 << 62, np.uint8))
-    with pytest.raises(rtbf.ControlError, match="too little memory"):
+    with pytest.raises(rtbf.ControlError, match="out of memory"):
         daemon.client.add_beam("b")
     assert beams(daemon) == [("main",)]
 
