@@ -93,7 +93,8 @@ class _Total:
         self._settle()
         if self._n_snapshots < 2:
             raise InputError("the input has too few usable samples")
-        return self._sum * np.outer(self._signs, self._signs) / self._n_snapshots, self._n_snapshots
+        total = np.asarray(self._sum * np.outer(self._signs, self._signs) / self._n_snapshots, complex)
+        return total, self._n_snapshots
 
     def _settle(self) -> None:
         if self._waiting:

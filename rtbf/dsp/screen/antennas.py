@@ -21,7 +21,8 @@ class Antennas:
 
     def __init__(self, setup: Setup) -> None:
         n_sensors = setup.array.n_sensors
-        self.faults, self.signs = [""] * n_sensors, np.ones(n_sensors)
+        self.faults = [""] * n_sensors
+        self.signs: RealArray = np.ones(n_sensors)
         self._heard_at = np.zeros(n_sensors)
         """The power of the others when a faint antenna was last coherent with them."""
         self._news = False
@@ -41,10 +42,10 @@ class Antennas:
 
     def examine(self, spell: RealArray, usable: BoolArray, levels: RealArray) -> None:
         self._news, sensors = False, np.flatnonzero(usable)
-        samples = spell.view(np.complex64)[:, sensors]
+        samples = spell.view(np.complex64)[:, sensors].astype(complex)
         if len(sensors) < 2 or not np.isfinite(samples).all():
             return
-        samples = samples / self._gains[sensors]
+        samples /= self._gains[sensors]
         samples -= samples.mean(axis=0)
         power = np.mean(np.abs(samples) ** 2, axis=0)
         if not power.all():

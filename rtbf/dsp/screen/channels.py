@@ -35,7 +35,7 @@ class Examiner(Protocol):
         """Whether to gather a spell now, `n_rested` spells after the last."""
 
     def examine(self, spell: RealArray, usable: BoolArray, levels: RealArray) -> None:
-        """Judge the `usable` sensors by `spell`, (spell_samples, n_sensors * parts), and overwrite it."""
+        """Judge the `usable` sensors by `spell`, (spell_samples, n_sensors * parts)."""
 
     def notice(self, before: int, after: int, sensor: int) -> None:
         """Hear that a sensor has gone from one of the states of `measures` to another."""

@@ -71,7 +71,8 @@ class Hearing:
     @cached_property
     def _witnesses(self) -> BoolArray:
         """(n_sensors, n_neighbours, n_bins): a close neighbour hears a sound, so this one should too."""
-        return np.asarray(self._shared.any(axis=1)[self.neighbours] & (self.apart_rad < _CLOSE_RAD))
+        hears = np.asarray(self._shared.any(axis=1))
+        return np.asarray(hears[self.neighbours] & (self.apart_rad < _CLOSE_RAD))
 
     @cached_property
     def _background_db(self) -> RealArray:
@@ -109,7 +110,7 @@ class Hearing:
     @cached_property
     def agreement(self) -> RealArray:
         """The squared coherence with the best neighbour where it must be high; NaN without evidence."""
-        return _mean(self._coherence.max(axis=1), self._witnesses.any(axis=1))
+        return _mean(self._coherence.max(axis=1), np.asarray(self._witnesses.any(axis=1)))
 
     @cached_property
     def shortfall_db(self) -> RealArray:

@@ -29,7 +29,8 @@ class Microphones:
         frame = int(np.clip(2 ** np.round(np.log2(_FRAME_S * self._rate_hz)), 64, 4096))
         self._window = (np.hanning(frame + 1)[:-1] / frame).astype(np.float32)
         self.spell_samples = _N_FRAMES * frame
-        self.faults, self.signs = [""] * n_sensors, np.ones(n_sensors)
+        self.faults = [""] * n_sensors
+        self.signs: RealArray = np.ones(n_sensors)
         self._streaks = np.zeros(n_sensors, int)
         self._probations = np.full(n_sensors, _PROBATION)
         self._proposed_signs = self.signs
@@ -80,11 +81,11 @@ class Microphones:
 
         faults, sound = self._diagnose(hearing, sensors, float(peak) ** 2)
         for sensor, fault, is_sound in zip(sensors, faults, sound, strict=True):
-            self._weigh(sensor, str(fault), is_sound)
+            self._weigh(int(sensor), fault, is_sound)
         if self._aligned:
             self._turn(sensors, neighbours, hearing.polarities)
 
-    def _diagnose(self, hearing: Hearing, sensors: IntArray, unit: float) -> tuple[RealArray, BoolArray]:
+    def _diagnose(self, hearing: Hearing, sensors: IntArray, unit: float) -> tuple[list[str], BoolArray]:
         """Return each sensor's fault, and whether it is plainly sound. Without evidence it is neither."""
         pair = len(sensors) == 2
         # Of two, the one that hisses can be told only while the other hears something.
@@ -114,7 +115,7 @@ class Microphones:
             pair | ~hearing.compact | (hearing.power > typical / 30)
         )
         quiet = (hearing.excess_db < 6) | (hearing.floor < 0.1 * loudness)
-        return faults, (faults == "") & hears & strong & quiet
+        return faults.tolist(), (faults == "") & hears & strong & quiet
 
     def _weigh(self, sensor: int, fault: str, is_sound: bool) -> None:
         is_out = bool(self.faults[sensor])
@@ -150,7 +151,7 @@ def _consistent(signs: RealArray, links: RealArray, reference: BoolArray) -> Rea
     """Return `signs`, changed to put in phase each group that is linked widely and without contradiction."""
     left = np.asarray(links.any(axis=1))
     while left.any():
-        group = np.zeros(len(signs))
+        group: RealArray = np.zeros(len(signs))
         group[left.argmax()] = 1
         while (reached := (group == 0) & (links @ group != 0)).any():
             group[reached] = np.sign(links @ group)[reached]
