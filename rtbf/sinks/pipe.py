@@ -43,9 +43,9 @@ class PipeSink:
             self._fd = self._open()
         except OSError as error:
             raise InputError(f"cannot write {self._name}: {error.strerror}") from None
-        if path == STANDARD and os.isatty(_STDOUT):
+        if self._fd is not None and os.isatty(self._fd):
             self.close()
-            raise InputError("standard output is a terminal; pipe the samples into a program, or name a file")
+            raise InputError(f"{self._name} is a terminal; pipe the samples into a program, or name a file")
 
     def write(self, block: Block, names: Sequence[str]) -> None:
         if not len(block.samples):
