@@ -211,10 +211,6 @@ class Decoder:
         self._rest = data[n_whole:]
         return index, self._type.decode(data[:n_whole]).reshape(-1, self._n_channels)
 
-    def decode(self, frames: Sequence[bytes | memoryview]) -> Block:
-        self._is_patient = False
-        return (self.push(frames) or [Block()])[-1]
-
 
 def _has_tag_header(data: memoryview) -> bool:
     # Samples can equal the magic by chance, but hardly also a small count of tags that can be read.

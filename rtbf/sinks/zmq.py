@@ -13,6 +13,7 @@ from rtbf.errors import ConfigError
 from rtbf.events import Events
 from rtbf.formats import gnuradio, native
 from rtbf.formats.layout import Encoding, count_clipping
+from rtbf.sinks.columns import FixedColumns
 from rtbf.stream import Block
 from rtbf.transport.endpoint import Endpoint
 from rtbf.types import Samples
@@ -37,7 +38,6 @@ class ZmqSink:
         """Called every 50 ms while a PUSH is held up. If it returns False, the message is given up."""
         self._table, self._events = table, events
         self._feed, self._message_bytes = feed, message_bytes
-        self._columns = table.beams
         self._encoding = Encoding.from_name(table.dtype) if table.dtype else None
         self._follows: tuple[str | None, int] | None = None
         if table.topic and table.format == "rtbf" and not feed:
@@ -47,6 +47,7 @@ class ZmqSink:
         socket_type = zmq.PUB if table.pattern == "pubsub" else zmq.PUSH
         options = {zmq.SNDHWM: max(2, table.queue_bytes // message_bytes)}
         self._endpoint = Endpoint(table, socket_type, events, options)
+        self._columns = FixedColumns(table.beams, self.address, events)
 
     @property
     def address(self) -> str:
@@ -56,11 +57,11 @@ class ZmqSink:
         if self._feed:
             self._send(self._table.topic or ("array/" if self._table.format == "rtbf" else ""), block)
         elif self._table.format == "gnuradio":
-            for piece in self._pieces(block, self._fixed_columns(block.samples, names)):
+            for piece in self._pieces(block, self._columns.pick(block.samples, names)):
                 self._send(self._table.topic, piece)
         else:
             for i, name in enumerate(names):
-                if self._columns is None or name in self._columns:
+                if self._table.beams is None or name in self._table.beams:
                     column = block.samples if len(names) == 1 else block.samples[:, i : i + 1]
                     for piece in self._pieces(block, column):
                         self._send(f"{name}/", piece)
@@ -76,21 +77,6 @@ class ZmqSink:
         # ZeroMQ does not say what it had to drop. Only the time that it took shows that it did.
         if lossless and time.monotonic() - began > 0.98 * linger_s:
             self._events.count("abandoned_queues", f"the reader of {self.address} left samples unread")
-
-    def _fixed_columns(self, samples: Samples, names: Sequence[str]) -> Samples:
-        """A flowgraph's vector length cannot change, so the beams that it began with keep their places."""
-        if self._columns is None:
-            self._columns = list(names)
-        if self._columns == names:
-            return samples
-        out = np.zeros((len(samples), len(self._columns)), samples.dtype)
-        for i, name in enumerate(self._columns):
-            if name in names:
-                out[:, i] = samples[:, names.index(name)]
-            else:
-                message = f"there is no beam {name!r}, so {self.address} carries zeros in its place"
-                self._events.count("absent_beam_samples", message, len(samples))
-        return out
 
     def _pieces(self, block: Block, samples: Samples) -> Iterator[Block]:
         """Cut `samples` to size, so that a queue that is counted in messages is bounded in bytes."""
