@@ -4,7 +4,7 @@ import numpy as np
 
 from rtbf.array.calibration import read_calibration
 from rtbf.array.model import FASTEST_IN_AIR_M_S, Array
-from rtbf.array.table import METRES_PER
+from rtbf.array.positions.words import METRES_PER
 from rtbf.config.beamformer import ArrayConfig, SignalConfig
 from rtbf.errors import ConfigError
 from rtbf.limits import MAX_SENSORS
@@ -22,8 +22,8 @@ def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
     speed_m_s = _speed_m_s(config, signal)
     wavelength_m = speed_m_s / carrier_hz(config, signal) if signal.kind == "iq" else None
     channels, n_channels = config.channels, None
-    units: str | None = config.units
-    metres_per_unit = METRES_PER[units or "m"]
+    has_units = config.units is not None
+    metres_per_unit = METRES_PER[config.units or "m"]
     if config.layout:
         positions = metres_per_unit * _layout(config, wavelength_m or 1.0)
     elif config.preset:
@@ -36,7 +36,8 @@ def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
     elif config.file:
         from rtbf.array.files import read_positions
 
-        positions, units = read_positions(config.file, units)
+        read = read_positions(config.file, config.units)
+        positions, has_units = read.metres, has_units or bool(read.units)
     elif not config.is_located:
         positions = np.zeros((config.n_sensors or 0, 3))
     else:
@@ -47,7 +48,7 @@ def build_array(config: ArrayConfig, signal: SignalConfig) -> Array:
         channels, n_channels = list(range(n_sensors)), n_sensors
     _check_counts(config, n_sensors, channels)
     if n_sensors > 1 and config.is_located and not config.given("spacing_wavelengths", "radius_wavelengths"):
-        _check_scale(config, signal, positions, units is not None)
+        _check_scale(config, signal, positions, has_units)
     gains: ComplexArray = np.ones(n_sensors, complex)
     delays_s: RealArray = np.zeros(n_sensors)
     if config.calibration:
