@@ -3,11 +3,13 @@
 import argparse
 import tracemalloc
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from rtbf.array import resolution
+from rtbf.array.files import read_positions
 from rtbf.array.target import presumed_covariance
 from rtbf.cli.options import add_config_arguments, config_from_arguments
 from rtbf.config.beamformer import BeamConfig
@@ -17,8 +19,16 @@ from rtbf.dsp import textbook
 from rtbf.dsp.beamformer import Beamformer
 from rtbf.dsp.downconvert import Downconverter
 from rtbf.dsp.setup import Setup, make_setup
+from rtbf.errors import ConfigError
 
 Rows = Iterator[tuple[str, str]]
+_TARGETS = {
+    "active": "whoever is talking, or the strongest transmitter",
+    "distinct": "a source that no other such beam has; silent while there is none",
+    "below-noise": "all that is below the noise; what stands above it is nulled",
+}
+_MOST_LISTED = 16
+"""Of the sensors of a layout, which were not typed in one by one."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,15 +37,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    config, notes = preflight(config_from_arguments(arguments))
+    config, notes = preflight(config_from_arguments(arguments).with_a_beam())
     setup = make_setup(config)
-    sections = {"Array": list(_array_rows(config, setup)), "Stream": list(_stream_rows(config, setup))}
+    in_metres = setup.kind == "audio" or config.signal.carrier_hz is not None
+    sections = {"Array": list(_array_rows(config, setup, in_metres))}
+    if config.array.is_located and not (config.array.layout and setup.array.n_sensors > _MOST_LISTED):
+        sections[f"Positions in {'metres' if in_metres else 'wavelengths'}"] = list(
+            _position_rows(config, setup)
+        )
+    sections["Stream"] = list(_stream_rows(config, setup))
     sections |= {f"Beam {beam.name}": list(_beam_rows(setup, beam)) for beam in setup.beams}
     if arguments.plot:
         from rtbf.cli.figures import draw_array
 
-        in_metres = setup.kind == "audio" or config.signal.carrier_hz is not None
-        draw_array(setup, _telling_frequencies_hz(setup)[-1], arguments.plot, in_metres=in_metres)
+        if not config.array.is_located:
+            raise ConfigError("--plot: there is nothing to draw, since [array] gives only n_sensors")
+        pointed = replace(setup, beams=tuple(beam for beam in setup.beams if beam.target == "direction"))
+        draw_array(pointed, _telling_frequencies_hz(setup)[-1], arguments.plot, in_metres=in_metres)
         notes.append(f"Drew the array in {arguments.plot}.")
     for title, rows in sections.items():
         print(title, *(f"  {label:<13}{text}" for label, text in rows), sep="\n")
@@ -43,18 +61,62 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _array_rows(config: Config, setup: Setup) -> Rows:
-    array = setup.array
-    shape = ("at one point", "on a line", "in a plane", "in space")[len(array.axes)]
+def _array_rows(config: Config, setup: Setup, in_metres: bool) -> Rows:
+    array, is_located = setup.array, config.array.is_located
+    shapes = ("at one point", "on a line", "in a plane", "in space")
+    shape = shapes[len(array.axes)] if is_located else "at places unknown, so sources have no direction"
     yield "sensors", f"{array.n_sensors} {shape}; the reference is sensor {array.reference}"
     if array.channels != tuple(range(array.n_channels or 0)):
         yield "channels", ", ".join(map(str, array.channels))
+    yield "gain", f"{10 * np.log10(array.n_sensors):.1f} dB against sensor noise, at most"
+    if not is_located:
+        return
     for label, size_m in (("aperture", array.aperture_m), ("spacing", resolution.spacing_m(array))):
-        sizes = [f"{size_m:.4g} m"] if setup.kind == "audio" or config.signal.carrier_hz else []
+        sizes = [f"{size_m:.4g} m"] if in_metres else []
         if setup.kind == "iq":
             sizes.append(f"{size_m * setup.carrier_hz / array.speed_m_s:.3g} wavelengths")
         yield label, ", ".join(sizes)
-    yield "gain", f"{10 * np.log10(array.n_sensors):.1f} dB against sensor noise, at most"
+    if any(beam.target != "direction" for beam in setup.beams):
+        yield from _all_round_rows(setup)
+
+
+def _all_round_rows(setup: Setup) -> Rows:
+    """What the array resolves, for beams that may turn anywhere. The pattern's other half is alike."""
+    array = setup.array
+    probes = [BeamConfig.model_validate({"azimuth_deg": azimuth}) for azimuth in range(0, 180, 15)]
+    widths = []
+    for frequency_hz in _telling_frequencies_hz(setup):
+        found = [resolution.beamwidth_deg(array, frequency_hz, probe) or 360 for probe in probes]
+        width = " to ".join(dict.fromkeys(f"{extreme(found):.0f}" for extreme in (min, max)))
+        widths.append(f"{width} degrees" + (f" at {_hertz(frequency_hz)}" if setup.kind == "audio" else ""))
+    yield "beamwidth", ", ".join(widths)
+    if setup.kind == "audio":
+        onsets_hz = (
+            resolution.aliasing_hz(array, (setup.sample_rate_hz or 0) / 2, probe) for probe in probes
+        )
+        yield "aliasing", _aliasing_from(min(filter(None, onsets_hz), default=None))
+    elif any(resolution.grating_lobes_deg(array, setup.carrier_hz, probe) for probe in probes):
+        yield "aliasing", "some directions look like others, so a source may be reported at either"
+    else:
+        yield "aliasing", "none"
+
+
+def _aliasing_from(onset_hz: float | None) -> str:
+    return f"grating lobes from {_hertz(float(f'{onset_hz:.2g}'))} up" if onset_hz else "none"
+
+
+def _position_rows(config: Config, setup: Setup) -> Rows:
+    places = [[f"{value:z.5f}" for value in place] for place in setup.array.positions_m]
+    width = max(len(text) for place in places for text in place) + 2
+    yield "", "".join(axis.rjust(width) for axis in "xyz")
+    for channel, place in zip(setup.array.channels, places, strict=True):
+        yield f"channel {channel}", "".join(text.rjust(width) for text in place)
+    if config.array.file:
+        read = read_positions(config.array.file, config.array.units)
+        units = " and ".join(sorted(read.units)) or config.array.units or "m, as it states no unit"
+        yield "file", "; ".join([f"{config.array.file.name} is read in {units}", *read.notes])
+    if config.array.rotation_deg:
+        yield "rotation", f"these include the {config.array.rotation_deg:g} degrees anticlockwise"
 
 
 def _stream_rows(config: Config, setup: Setup) -> Rows:
@@ -62,7 +124,7 @@ def _stream_rows(config: Config, setup: Setup) -> Rows:
         rate_hz = setup.sample_rate_hz
         return f"{n_samples:.0f} samples" + (f" ({_seconds(n_samples / rate_hz)})" if rate_hz else "")
 
-    signal, wait = config.signal, float(setup.frame_samples)
+    signal, wait = config.signal, float(setup.hop_samples + setup.lag_samples)
     rate = f" at {_hertz(signal.sample_rate_hz)}" if signal.sample_rate_hz else ""
     yield (
         "signal",
@@ -76,13 +138,20 @@ def _stream_rows(config: Config, setup: Setup) -> Rows:
         )
     bins = f", every {span(setup.hop_samples)}, in {setup.n_bins} bins" if setup.kind == "audio" else ""
     yield "frame", span(setup.frame_samples) + bins
+    if setup.subbands > 1:
+        width = f" of {_hertz(setup.sample_rate_hz / setup.subbands)}" if setup.sample_rate_hz else ""
+        steering = "each steered at its own frequency" if setup.band_hz else "all steered at the carrier"
+        yield "subbands", f"{setup.subbands}{width}, {steering}"
+    if setup.array.playback:
+        yield "echo", f"is predicted from channel {', '.join(map(str, setup.array.playback))}, and removed"
+    if setup.dereverberate:
+        yield "reverb", "its late part is predicted, and removed"
     yield "latency", f"{span(wait)}, before transport and computing"
     yield "memory", f"{span(setup.memory_samples)}, {setup.window}"
-    n_snapshots = setup.memory_samples // (setup.hop_samples if setup.kind == "audio" else 1)
+    n_snapshots = setup.memory_samples // (setup.hop_samples if setup.kind == "audio" else setup.subbands)
     if n_snapshots < 2 * setup.array.n_sensors:
         yield "", f"only {n_snapshots} snapshots: fewer than two a sensor cost 3 dB or more"
-    if setup.beams:
-        yield "state", f"{_state_bytes(config) / 2**20:.2f} MiB of RAM"
+    yield "state", f"{_state_bytes(config) / 2**20:.2f} MiB of RAM"
 
 
 def _state_bytes(config: Config) -> int:
@@ -96,6 +165,10 @@ def _state_bytes(config: Config) -> int:
 
 
 def _beam_rows(setup: Setup, beam: BeamConfig) -> Rows:
+    if beam.target != "direction":
+        yield "target", f"{beam.target}: {_TARGETS[beam.target]}"
+        yield "method", f"{beam.method}, {beam.tuning} tuning"
+        return
     array, audio = setup.array, setup.kind == "audio"
     distance = f", {beam.range_m:g} m away" if beam.range_m else ""
     yield "direction", f"azimuth {beam.azimuth_deg:g}, elevation {beam.elevation_deg:g} degrees{distance}"
@@ -108,7 +181,7 @@ def _beam_rows(setup: Setup, beam: BeamConfig) -> Rows:
     yield "beamwidth", ", ".join(widths)
     if audio:
         onset_hz = resolution.aliasing_hz(array, (setup.sample_rate_hz or 0) / 2, beam)
-        yield "aliasing", f"grating lobes from {_hertz(float(f'{onset_hz:.2g}'))} up" if onset_hz else "none"
+        yield "aliasing", _aliasing_from(onset_hz)
     else:
         lobes = ", ".join(
             f"{lobe:.0f}" for lobe in resolution.grating_lobes_deg(array, setup.carrier_hz, beam)[:8]

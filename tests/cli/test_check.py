@@ -106,3 +106,35 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path, rtbf_command)
     config.write_text(RADIO + 'name = "Zoë"', "utf-8")
     ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
     assert b"Beam Zo\\xeb" in subprocess.check_output([*rtbf_command, "check", config], env=ascii_only)
+
+
+def test_it_prints_the_coordinates_that_it_read_and_how(tmp_path, capsys):
+    survey = write(tmp_path / "survey.csv", "Ch #,Northing (cm),Easting (cm),gain\n2,4,-3,1\n1,0,1.5,2\n")
+    assert rtbf("check", "--array", survey) == 0
+    text = re.sub(" +", " ", capsys.readouterr().out)
+    assert "channel 0 0.01500 0.00000 0.00000\n channel 1 -0.03000 0.04000 0.00000\n" in text
+    assert "survey.csv is read in cm; the rows are sorted by 'Ch#'; not used: gain" in text
+
+
+def test_a_beam_without_a_direction_is_shown_none(check, tmp_path):
+    config = RADIO[: RADIO.index("[[beam]]")].replace("0.5", "0.7")
+    code, text = check(config, "--subbands", 8, "--plot", tmp_path / "array.svg")
+    assert code == 0
+    assert "azimuth" not in text
+    assert "main, 0" not in (tmp_path / "array.svg").read_text()
+    for fact in (
+        "target active",
+        "beamwidth 19 to",
+        "some directions look like others",
+        "subbands 8 of 12.5 kHz",
+    ):
+        assert fact in text
+
+
+def test_an_array_without_geometry_has_no_size_and_no_picture(check, tmp_path):
+    config = '[signal]\nkind = "iq"\n[array]\nn_sensors = 5\n'
+    code, text = check(config)
+    assert (code, "5 at places unknown" in text) == (0, True)
+    assert not re.search("aperture|beamwidth|Positions", text)
+    code, text = check(config, "--plot", tmp_path / "array.svg")
+    assert (code, "nothing to draw" in text) == (2, True)
