@@ -14,7 +14,6 @@ ROUTINE = {
     "level_drops": "The input's level fell, so it was learned anew",
     "overload_recoveries": "Load is no longer shed",
     "paired_files": "Real channels were read as pairs of I and Q",
-    "replayed_commands": "Replay carried out a recorded command",
     "restarts": "Algorithm 1 started anew, as its last weights had become infeasible",
     "scene_fits": "The scene was fitted",
     "scene_fits_deferred": "A fit of the scene had to wait for its share of the CPU",
@@ -91,5 +90,6 @@ FAULTS = {
     "undelivered_samples": "A sink could not deliver samples before the stop",
     "unrecorded_samples": "Samples could not be written to disk in time",
     "virtual_microphone_dropped_samples": "The sound server did not take samples in time",
+    "virtual_microphone_losses": "The sound server dropped the virtual microphone",
     "zero_filled_samples": "A file holds zeros in place of a gap",
 }
