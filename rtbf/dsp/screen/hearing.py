@@ -22,6 +22,8 @@ _CLOSE_RAD, _IN_STEP_RAD = 1.15, 1.3
 """Of the wave over the distance between two microphones."""
 _PHASE_ERROR_RAD = 0.25
 _STEADY_DB = 1.5
+_HISS_DB = 13.0
+"""Healthy microphones differ in their own noise by less."""
 _TINY = 1e-30
 
 
@@ -33,6 +35,14 @@ class Hearing:
     """(n_sensors, n_neighbours)"""
     apart_rad: RealArray
     """(n_sensors, n_neighbours, n_bins): the wavenumber times the distance."""
+
+    @property
+    def is_pair(self) -> bool:
+        return len(self.spectra) == 2
+
+    def typical(self, among: BoolArray) -> float:
+        """Return the upper median of those sensors' powers, or the least of all if there are none."""
+        return float(np.sort(self.power[among])[among.sum() // 2] if among.any() else self.power.min())
 
     @cached_property
     def _cells(self) -> RealArray:
@@ -94,7 +104,21 @@ class Hearing:
         return np.asarray(self._background_db.std(axis=1) < _STEADY_DB)
 
     @cached_property
+    def unmoved(self) -> BoolArray:
+        """Carries plain noise of its own, while most of its neighbours follow a sound that comes and goes."""
+        swing_db = self._background_db.std(axis=1)
+        is_moved = np.median(swing_db[self.neighbours], axis=1) > 1.5 * _STEADY_DB
+        return np.asarray(is_moved & (swing_db < _STEADY_DB / 2) & (self.likeness < 0.25))
+
+    @cached_property
+    def hissing(self) -> BoolArray:
+        loud = self.compact & self.steady & (self.excess_db > _HISS_DB) & ~(self.agreement > _SAME_SOUND)
+        # Of two, the one that hisses can be told only while the other hears something.
+        return np.asarray((loud & ~(self.is_pair & self.steady[::-1])) | self.unmoved)
+
+    @cached_property
     def compact(self) -> BoolArray:
+        """Has a neighbour close enough to be compared with."""
         return np.asarray(np.sum(self.apart_rad[:, 0] < _IN_STEP_RAD, axis=1) >= _LEAST_BINS)
 
     @cached_property
@@ -115,7 +139,7 @@ class Hearing:
     @cached_property
     def shortfall_db(self) -> RealArray:
         """How far a sound lies below its level at two close neighbours; NaN without evidence."""
-        if self.neighbours.shape[1] < 2:
+        if self.is_pair:
             return np.full(len(self.spectra), np.nan)
         second = np.sort(self._power[self.neighbours] * self._witnesses, axis=1)[:, -2]
         return _mean(10 * np.log10(second / self._power + _TINY), second > 0)

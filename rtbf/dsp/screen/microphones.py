@@ -16,6 +16,8 @@ _REST_SPELLS = 24
 _STRIKES, _PROBATION, _LONGEST_PROBATION = 2, 2, 128
 """Spells in a row that take a microphone out, and that bring it back. Each relapse doubles the second."""
 _LOUDNESS_KEPT = 0.9
+_TOLERABLE = 0.3
+"""Of the talk's power."""
 _MAJORITY = 4
 """More microphones than this that agree are not all inverted."""
 
@@ -79,43 +81,15 @@ class Microphones:
         apart_rad = np.take_along_axis(distances_m, neighbours, 1)[..., None] * self._wavenumbers
         hearing = Hearing(spectra, neighbours, apart_rad)
 
-        faults, sound = self._diagnose(hearing, sensors, float(peak) ** 2)
-        for sensor, fault, is_sound in zip(sensors, faults, sound, strict=True):
-            self._weigh(int(sensor), fault, is_sound)
+        unit, known = float(peak) ** 2, np.array(self.faults)[sensors] == "noisy"
+        typical = hearing.typical(~(hearing.hissing | known))
+        self._loudness = max(typical * unit, _LOUDNESS_KEPT * self._loudness)
+        faults = _faults(hearing, typical, self._loudness / unit, self._aligned)
+        sound = _plainly_sound(hearing, typical, self._loudness / unit)
+        for sensor, fault, is_sound in zip(sensors.tolist(), faults, sound, strict=True):
+            self._weigh(sensor, fault, is_sound and not fault)
         if self._aligned:
             self._turn(sensors, neighbours, hearing.polarities)
-
-    def _diagnose(self, hearing: Hearing, sensors: IntArray, unit: float) -> tuple[list[str], BoolArray]:
-        """Return each sensor's fault, and whether it is plainly sound. Without evidence it is neither."""
-        pair = len(sensors) == 2
-        # Of two, the one that hisses can be told only while the other hears something.
-        hissing = hearing.compact & hearing.steady & (hearing.excess_db > 13) & ~(pair & hearing.steady[::-1])
-        hissing &= ~(hearing.agreement > 0.9)
-        known = np.array([self.faults[sensor] == "noisy" for sensor in sensors])
-        others = hearing.power[~(hissing | known)]
-        typical = np.sort(others)[len(others) // 2] if len(others) else hearing.power.min()
-        self._loudness = max(typical * unit, _LOUDNESS_KEPT * self._loudness)
-        loudness = self._loudness / unit
-        # Hiss that is well below the sound costs less than the loss of its microphone.
-        noisy = hissing & (hearing.floor > 0.3 * loudness)
-        masked = (typical / 2 < hearing.power) & (hearing.power < 0.3 * loudness)
-        incoherent = (hearing.agreement < 0.25) & ~masked & self._aligned
-
-        faint, gone = (hearing.power < FAINT_RATIO**n * typical for n in (1, 2))
-        deaf = faint & hearing.steady & (hearing.likeness < 0.3)
-        # Of two that lie far apart, one may well be beside the source.
-        dead = deaf & (hearing.compact | gone) if pair else deaf | gone
-        dead |= (hearing.shortfall_db > 20) | (faint & incoherent)
-        faults = np.select([dead, noisy, incoherent], ["dead", "noisy", "incoherent"], "")
-
-        # Where no neighbour can bear witness, it has to do that a microphone hears something.
-        hears = (hearing.likeness > 0.5) | ~(hearing.steady | hearing.compact)
-        hears = np.where(np.isnan(hearing.agreement), hears, hearing.agreement > 0.5)
-        strong = (hearing.shortfall_db < 15) | np.isnan(hearing.shortfall_db) & (
-            pair | ~hearing.compact | (hearing.power > typical / 30)
-        )
-        quiet = (hearing.excess_db < 6) | (hearing.floor < 0.1 * loudness)
-        return faults.tolist(), (faults == "") & hears & strong & quiet
 
     def _weigh(self, sensor: int, fault: str, is_sound: bool) -> None:
         is_out = bool(self.faults[sensor])
@@ -145,6 +119,34 @@ class Microphones:
         ):
             self.signs = proposed
         self._proposed_signs = proposed
+
+
+def _faults(hearing: Hearing, typical: float, loudness: float, aligned: bool) -> list[str]:
+    """Return what is wrong with each sensor, given a sound one's power now and when it was loud."""
+    # Hiss that is well below the talk costs less than the loss of its microphone, although it masks a lull.
+    noisy = hearing.hissing & (hearing.floor > _TOLERABLE * loudness)
+    masked = (typical / 2 < hearing.power) & (hearing.power < _TOLERABLE * loudness)
+    apart = (hearing.agreement < 0.25) & aligned
+    incoherent = (apart | (hearing.unmoved & hearing.compact)) & ~masked
+
+    faint, gone = (hearing.power < FAINT_RATIO**n * typical for n in (1, 2))
+    deaf = faint & hearing.steady & (hearing.likeness < 0.3)
+    # Of two that lie far apart, one may well be beside the source.
+    dead = deaf & (hearing.compact | gone) if hearing.is_pair else deaf | gone
+    dead |= (hearing.shortfall_db > 20) | (faint & incoherent)
+    return list(map(str, np.select([dead, noisy, incoherent], ["dead", "noisy", "incoherent"], "")))
+
+
+def _plainly_sound(hearing: Hearing, typical: float, loudness: float) -> BoolArray:
+    """Return which sensors are well clear of every fault. Without evidence, none is."""
+    is_alone = hearing.is_pair | ~hearing.compact
+    # Where no neighbour can bear witness, it has to do that a microphone hears something.
+    hears = (hearing.likeness > 0.5) | (is_alone & ~hearing.steady)
+    hears = np.where(np.isnan(hearing.agreement), hears, hearing.agreement > 0.5)
+    strong = is_alone | (hearing.power > typical / 30)
+    strong = np.where(np.isnan(hearing.shortfall_db), strong, hearing.shortfall_db < 15)
+    quiet = (hearing.excess_db < 6) | (hearing.floor < _TOLERABLE / 3 * loudness)
+    return np.asarray(hears & strong & quiet)
 
 
 def _consistent(signs: RealArray, links: RealArray, reference: BoolArray) -> RealArray:

@@ -69,6 +69,12 @@ def test_of_two_microphones_the_one_that_hisses_is_left_out_although_it_is_loude
     assert screened(config_of(positions=CIRCLE[:2]), samples)[0] == ["noisy", "ok"]
 
 
+def test_of_two_microphones_the_one_that_was_taken_for_dead_in_silence_returns_with_the_talk():
+    samples = np.r_[hiss(2, 5, 2, 0.02), meeting()[:, :2]]
+    samples[:, 0] += hiss(6, 4, level=30)
+    assert screened(config_of(positions=CIRCLE[:2]), samples)[0] == ["noisy", "ok"]
+
+
 def test_hiss_that_comes_and_goes_is_followed():
     samples = meeting(9)
     samples[3 * RATE : 6 * RATE, 2] += hiss(3, 4, level=5)
