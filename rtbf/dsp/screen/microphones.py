@@ -12,7 +12,7 @@ _FRAME_S, _N_FRAMES = 0.032, 14
 _FIRST_BIN = 2
 """Lower bins hold each channel's own offset and drift."""
 _N_NEIGHBOURS = 3
-_REST_SPELLS = 24
+_REST_SPELLS, _SHORT_REST_SPELLS = 24, 2
 _STRIKES, _PROBATION, _LONGEST_PROBATION = 2, 2, 128
 """Spells in a row that take a microphone out, and that bring it back. Each relapse doubles the second."""
 _LOUDNESS_KEPT = 0.9
@@ -56,7 +56,7 @@ class Microphones:
 
     def is_due(self, n_rested: int, levels: RealArray, faint: BoolArray) -> bool:
         """A rest is cut short by louder sound than has been examined, or by levels that draw apart."""
-        if self._unsettled or n_rested >= _REST_SPELLS:
+        if self._unsettled or n_rested >= (_SHORT_REST_SPELLS if any(self.faults) else _REST_SPELLS):
             return True
         highest, spread = _extent(levels)
         return highest > 8 * self._highest_level or not 0.4 < spread / self._spread < 2.5
