@@ -10,6 +10,9 @@ _MAX_PLACES = 4
 
 
 def status_lines(status: dict[str, Any]) -> Iterator[str]:
+    # After an upgrade, the daemon that runs may be older than this command.
+    faults = sorted(status["counters"].keys() & FAULTS)
+    status = {"sources": [], "faults": faults, "recording": None, "echo": None} | status
     yield from (f"{label:<12}{text}" for label, text in _facts(status))
     yield ""
     yield from _table(
@@ -74,7 +77,7 @@ def _facts(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "load", f"{status['load']:.0%}{latency}; up {status['uptime_s']:.0f} s"
     adaptation = "on every frame" if every == 1 else f"on one frame in {every}, because of overload"
     yield "adaptation", "frozen" if status["frozen"] else adaptation
-    if echo := status.get("echo"):
+    if echo := status["echo"]:
         removed = "not measured yet" if echo["removed_db"] is None else f"{echo['removed_db']:.1f} dB removed"
         yield "echo", removed + ("" if echo["delay_s"] is None else f", {1e3 * echo['delay_s']:.0f} ms late")
     if status["recording"]:
@@ -88,6 +91,8 @@ def _facts(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _target(beam: dict[str, Any], sources: Sequence[dict[str, Any]]) -> str:
     """Say what the beam is after and whether it has it; if not, where the sources really are."""
+    if "target" not in beam:
+        return "-"
     words = [] if beam["target"] == "direction" else [beam["target"]]
     words += [beam["target_state"]] if beam["target_state"] else []
     words += [f"source {beam['source']}"] if beam["source"] else []

@@ -1,6 +1,7 @@
 """A daemon's life: open and compile everything, say that it is ready, run the loop, and close."""
 
 import logging
+import mmap
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -29,6 +30,7 @@ from rtbf.sources.open import open_source
 from rtbf.stream import Sink, Source
 
 _LOG = logging.getLogger("rtbf")
+_SOCKET_ROOM_BYTES = 48 << 20
 
 
 class Service:
@@ -84,11 +86,13 @@ class Service:
         self._closers.append(recording.close)
         if config.record:
             pipeline.record(recording.open(config.record))
+        _require_room()
         for output in config.sink:
             sinks.append(open_sink(output, pipeline.output_info, self.events, lossless=lossless))
             self._closers.append(sinks[-1].close)
         _LOG.info("loading the kernels; the first start compiles them", extra={"event": "starting"})
         pipeline.beamformer.compile_kernels()
+        _require_room()
         source = source or self._open_source()
 
         commands = Commands(pipeline, recording, saved, self._load)
@@ -156,6 +160,11 @@ class Service:
             return None
 
 
+def _require_room() -> None:
+    """Raise `OSError` under too low a limit on memory: ZeroMQ aborts if it cannot start its threads."""
+    mmap.mmap(-1, _SOCKET_ROOM_BYTES, prot=mmap.PROT_READ).close()
+
+
 def _restore(pipeline: Pipeline, path: Path) -> None:
     if not path.exists():
         _LOG.info("nothing to restore: rtbf ctl save has not written %s", path, extra={"event": "restored"})
@@ -180,7 +189,10 @@ def _call_at_once(functions: list[Callable[[], None]]) -> None:
 
     futures = [Future[None]() for _ in functions]
     for function, future in zip(functions, futures, strict=True):
-        threading.Thread(target=call, args=(function, future), name="rtbf-close", daemon=True).start()
+        try:
+            threading.Thread(target=call, args=(function, future), name="rtbf-close", daemon=True).start()
+        except RuntimeError:  # There is no memory for a thread, but the files still have to be closed.
+            call(function, future)
     for error in [future.exception() for future in futures]:
         if error is not None:
             raise error

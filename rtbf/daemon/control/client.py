@@ -73,7 +73,7 @@ class Client:
 
     def sources(self) -> list[dict[str, Any]]:
         """Return what is out there now: each with id, azimuth_deg, elevation_deg, level_db, active, beam."""
-        return list(self.status()["sources"])
+        return list(self.status().get("sources", []))
 
     def steer(
         self,

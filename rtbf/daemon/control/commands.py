@@ -1,5 +1,6 @@
 """What each command of the control socket does. All that may be slow is done on the caller's thread."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -25,6 +26,7 @@ from rtbf.pipeline.commands import (
 )
 from rtbf.pipeline.pipeline import Pipeline
 
+_LOG = logging.getLogger("rtbf")
 Reply: TypeAlias = dict[str, Any]
 InLoop: TypeAlias = Callable[[Callable[[], Reply | None]], Reply]
 """Has the loop do something quick between frames, and returns its result with the "index" of that moment."""
@@ -91,8 +93,12 @@ class Commands:
         return reply | {"beams": reply["beams"][chosen], "weights": pairs}
 
     def _save(self, in_loop: InLoop) -> Reply:
-        reply = in_loop(lambda: {"state": self._pipeline.state()})
+        pipeline = self._pipeline
+        reply = in_loop(lambda: {"state": pipeline.state(), "beams": pipeline.beamformer.status()["beams"]})
         write_state(self._state_path, reply.pop("state"))
+        for beam in reply.pop("beams"):
+            if beam["locked_s"] and beam["azimuth_deg"] is None:
+                _LOG.warning('the lock of beam "%s" is not saved: it has no direction', beam["name"])
         return reply | {"path": str(self._state_path)}
 
     def _record(self, path: Path | None, in_loop: InLoop) -> Reply:

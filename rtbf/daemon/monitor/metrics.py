@@ -91,7 +91,7 @@ class _StatusCollector(Collector):
         for name, (key, text) in _CHANNEL_GAUGES.items():
             yield _family(name, text, "channel", [(str(c["channel"]), c[key]) for c in status["channels"]])
         for name, (key, text) in _ECHO_GAUGES.items():
-            yield _family(name, text, "", [("", (status.get("echo") or {}).get(key))])
+            yield _family(name, text, "", [("", (status["echo"] or {}).get(key))])
         yield _target_states(status["beams"])
         yield from _sources(status["sources"])
 
