@@ -1,8 +1,26 @@
 """Telling a lack of memory from other faults, in the many shapes that it takes."""
 
 import errno
+import logging
 
 _SYMPTOMS = ("failed to map segment", "cannot allocate memory", "can't start new thread", "out of memory")
+_HOPELESS_MB, _AMPLE_MB = 400, 800
+
+
+def check_address_space() -> None:
+    """Before the compiler and BLAS are loaded, which abort or hang where Python would raise `MemoryError`."""
+    try:
+        import resource
+    except ImportError:
+        return
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit != resource.RLIM_INFINITY and limit < 1e6 * _AMPLE_MB:
+        message = (
+            f"the address space is limited to {limit / 1e6:.0f} MB (ulimit -v); allow {_AMPLE_MB} or more"
+        )
+        if limit < 1e6 * _HOPELESS_MB:
+            raise MemoryError(message)
+        logging.getLogger("rtbf").warning("memory may run out: %s", message)
 
 
 def lack_of_memory(error: BaseException | None) -> str | None:

@@ -16,7 +16,7 @@ from importlib import import_module
 from rtbf import __version__
 from rtbf.cli.signals import raising_interrupts, signal_of
 from rtbf.errors import InputError, RunError
-from rtbf.memory import lack_of_memory
+from rtbf.memory import check_address_space, lack_of_memory
 
 COMMANDS = {
     "demo": "see it work: a simulated meeting and radio scene, scored",
@@ -34,6 +34,7 @@ COMMANDS = {
 _ENDLESS = ("run", "listen")
 """These go on until they are told to stop, and are then done. Any other is not."""
 _NEED_UNIX = ("run", "demo")
+_COMPILE = ("run", "replay", "demo", "compile", "scan", "calibrate", "simulate")
 _SIGPIPE = 13
 
 
@@ -52,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with raising_interrupts():
             if chosen in _NEED_UNIX:
                 _prepare_daemon(chosen)
+            if chosen in _COMPILE:
+                check_address_space()
             arguments = _parser(chosen).parse_args(argv)
             code = int(arguments.run(arguments))
             if sys.stdout is not None:

@@ -80,6 +80,11 @@ class Config(Table):
             for key in ("constraint", "null_width_deg", "refresh_s") if audio else ("post_filter",):
                 if getattr(beam, key):
                     raise BrokenRule(f"beam[{i}].{key}", f"applies to {'iq' if audio else 'audio'} only")
+        for i, sink in enumerate(self.sink):
+            if sink.kind == "zmq" and sink.dtype and sink.dtype.startswith("r") != audio:
+                raise BrokenRule(
+                    f"sink[{i}].dtype", f"must begin with {'r' if audio else 'c'} for {self.signal.kind}"
+                )
         return self
 
     def with_a_beam(self) -> "Config":

@@ -85,6 +85,31 @@ def test_one_bad_file_does_not_stop_the_rest(folder, capsys):
     assert contents("out") == {name: expected[name] for name in ("a.npy", "c.npy")}
 
 
+@pytest.mark.parametrize(
+    ("output", "beam", "listing"),
+    [
+        ("out/{beam}", "out/{beam}/b.npy", "out/b.sources.csv"),
+        ("out/{beam}.npy", "out/b/{beam}.npy", "out/b/sources.csv"),
+    ],
+)
+def test_each_beam_of_each_recording_has_its_own_file(folder, capsys, output, beam, listing):
+    def tally(*flags):
+        assert rtbf("replay", "in", "-c", "radio.toml", *beams, "-o", output, *flags) == 0
+        return capsys.readouterr().out.splitlines()[-1]
+
+    beams = "--azimuth", 20, "--azimuth", -30
+    assert rtbf("replay", "in/b.npy", "-c", "radio.toml", *beams, "-o", "both.npy") == 0
+    assert (tally(), tally()) == ("3 written, 0 up to date, 0 failed", "0 written, 3 up to date, 0 failed")
+    files = [Path(beam.format(beam=name)) for name in ("main", "beam1")]
+    np.testing.assert_array_equal(np.hstack([np.load(file) for file in files]), np.load("both.npy"))
+    files[1].unlink()
+    assert tally().startswith("1 written")
+    assert tally("--sources", "csv").startswith("3 written")
+    assert Path(listing).read_text().startswith("v,sample,")
+    assert tally("--sources", "csv", "--output-datatype", "cf64_le").startswith("3 written")
+    assert np.load(files[0]).dtype == complex
+
+
 def test_namesakes_get_outputs_of_their_own():
     def names(*paths):
         return [str(name) for name in batch.output_names([[Path(path)] for path in paths])]
@@ -115,9 +140,13 @@ def test_an_interrupted_batch_leaves_no_process_and_no_draft(folder, rtbf_comman
     for name in "abc":
         record(folder / "in" / f"{name}.npy", n_samples=200_000)
     flags = ("--jobs", "2", *SLOWLY)
-    with psutil.Popen([*rtbf_command, "replay", "in", "-c", "radio.toml", "-o", "out", *flags]) as process:
+    with psutil.Popen(
+        [*rtbf_command, "replay", "in", "-c", "radio.toml", "-o", "out", *flags], stdout=subprocess.PIPE
+    ) as process:
         worker = wait_for(lambda: writer_of_a_draft(process.children()))
-        process.send_signal(signal.SIGTERM)
+        process.send_signal(signal.SIGINT)
+        assert process.stdout.read().endswith(b"3 not done\n")
+    assert process.returncode == 130
     assert not worker.is_running()
     assert [path.name for path in Path("out").rglob("*")] == [".rtbf"]
 
@@ -134,7 +163,11 @@ def test_a_cluster_gives_the_serial_outputs_though_a_worker_is_killed(folder, rt
         command = ["replay", "in", "-c", "radio.toml", "-o", "out", "--scheduler", cluster.scheduler_address]
         with subprocess.Popen([*rtbf_command, *command, *SLOWLY]) as process:
             wait_for(lambda: writer_of_a_draft(workers)).kill()
-    assert process.returncode == 0
+        workers = [psutil.Process(nanny.pid) for nanny in cluster.workers.values()]
+        with subprocess.Popen([*rtbf_command, *command, *SLOWLY, "--force"]) as interrupted:
+            wait_for(lambda: writer_of_a_draft(workers))
+            interrupted.terminate()
+    assert (process.returncode, interrupted.returncode) == (0, 143)
     assert contents("out") == expected
     assert not drafts()
 
@@ -146,7 +179,7 @@ def test_a_malformed_scheduler_address_is_named(address, folder, capsys):
     assert "must look like tcp://" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("suffix", ["wav", "sigmf", "raw"])
+@pytest.mark.parametrize("suffix", ["wav", "flac", "sigmf", "raw"])
 def test_every_format_is_the_same_from_run_to_run(folder, suffix):
     runs = []
     for out in "first", "second":
