@@ -19,7 +19,7 @@ from rtbf.errors import InputError
 from rtbf.events import Events
 from rtbf.scene.lattice import Grid, make_grid
 from rtbf.scene.observation import Observation
-from rtbf.scene.peaks import Finder, Source
+from rtbf.scene.peaks import Source, find_peaks
 from rtbf.scene.spectra import Spectra
 from rtbf.survey.census import Census
 from rtbf.survey.telling import telling_part, tones
@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
     if census:
         values["srp-phat"] = census.density(grid.directions)
     if method != "srp-phat":
-        sources = Finder(observation, grid, arguments.sources).in_spectrum(spectra, method, values[method])
+        sources = find_peaks(spectra, method, grid, values[method], arguments.sources)
     sources = [_with_mirror(source, array, grid) for source in sources]
     command = _replay_command(arguments, sources, survey) if whole.n_snapshots < math.inf else None
 

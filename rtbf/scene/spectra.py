@@ -21,6 +21,7 @@ class Spectra:
     """Directions are (n, 2): azimuth and elevation in degrees."""
 
     def __init__(self, observation: Observation, n_sources: int | None = None) -> None:
+        self.observation = observation
         gains, n = observation.array.gains, observation.array.n_sensors
         self._array = replace(observation.array, gains=np.ones(n, complex))
         self._frequencies_hz = observation.frequencies_hz
