@@ -4,12 +4,15 @@ import re
 from pathlib import Path
 
 from rtbf.array.positions.columns import Positions, Sheet, Unclear, read_sheet
-from rtbf.array.positions.nested import BRACKETS, parse_brackets, parse_xml
+from rtbf.array.positions.nested import has_brackets, parse_brackets, parse_xml
 from rtbf.array.positions.table import parse_table
 from rtbf.array.positions.words import METRES_PER
 from rtbf.errors import ConfigError, InputError
 from rtbf.text import read_text
 from rtbf.types import RealArray
+
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
+"""As East Asian keyboards type digits, brackets and commas."""
 
 
 def read_positions(path: Path, units: str | None = None) -> Positions:
@@ -31,9 +34,10 @@ def read_positions(path: Path, units: str | None = None) -> Positions:
 def _parse(text: str) -> Sheet:
     if "\0" in text:
         raise Unclear("is not text; export the positions as CSV")
+    text = text.translate(_FULL_WIDTH)
     if text.lstrip().startswith("<"):
         return parse_xml(text)
-    return parse_brackets(text) if BRACKETS.match(text) else parse_table(text)
+    return parse_brackets(text) if has_brackets(text) else parse_table(text)
 
 
 def _from_sigmf(path: Path) -> RealArray:

@@ -98,6 +98,8 @@ def _plain(value: Any) -> Any:
 def _syntax_hint(text: str, message: str) -> str:
     number = re.search(r"line (\d+)", message)
     line = text.split("\n")[int(number[1]) - 1 if number else -1].strip()
+    if "\ufffd" in line.partition("#")[0]:
+        return "\nthis line is not Unicode text; save the file as UTF-8"
     if re.search(r"=\s*-?\d+,\d", line):
         return f"\n    {line}\nTOML writes numbers with a decimal point, not a comma"
     if re.search("[\u2018\u2019\u201c\u201d\u2212\u00a0]", line):
@@ -146,4 +148,7 @@ def _rule(error: ErrorDetails, value: Any) -> str:
         return "must be a table, written [name]" if len(error["loc"]) == 1 else "must be a table"
     if kind == "list_type" and isinstance(value, dict):
         return "must be a list of tables, each written [[name]] with double brackets"
+    is_quoted = isinstance(value, str) and re.fullmatch(r"[+-]?[\d.]+(e[+-]?\d+)?|true|false", value.lower())
+    if is_quoted and kind in ("float_type", "int_type", "bool_type"):
+        return f"must be written {value.lower()}, without quotes"
     return re.sub(r"^\w+ should", "must", error["msg"]).replace(" after validation", "")

@@ -40,6 +40,9 @@ def test_a_legacy_code_page_is_harmless_in_a_comment_and_refused_in_a_value(tmp_
     assert load_config(written(tmp_path, commented, "cp1252")).beam[0].azimuth_deg == 20.5
     with pytest.raises(rtbf.ConfigError, match=r'"entr.e" is not Unicode text; save the file as UTF-8'):
         load_config(written(tmp_path, GOOD, "cp1252"))
+    # The second byte of this character is a backslash.
+    with pytest.raises(rtbf.ConfigError, match="save the file as UTF-8"):
+        load_config(written(tmp_path, GOOD.replace("entrée", "\u8868"), "cp932"))
 
 
 @pytest.mark.parametrize(
@@ -49,6 +52,7 @@ def test_a_legacy_code_page_is_harmless_in_a_comment_and_refused_in_a_value(tmp_
         ("[array]", "[arrey]", ["arrey", "array"]),
         ("20.5", "nan", ["beam[0].azimuth_deg = NaN"]),
         ("20.5", '"north"', ['beam[0].azimuth_deg = "north"', "number"]),
+        ("20.5", '"20.5"', ["must be written 20.5, without quotes"]),
         ("20.5", "20,5", ["line 10", "decimal point"]),
         ("= 4", "= 0", ["array.n_sensors = 0", "1"]),
         ("= 4", "= true", ["array.n_sensors = true", "integer"]),

@@ -104,13 +104,12 @@ def unknown_headings(headings: Sequence[str], place: str = "") -> Unclear:
     return Unclear(f"{fault}; {_KNOWN}, in {', '.join(METRES_PER)}", place)
 
 
-def _number(row: Row, column: int) -> Quantity:
+def _number(row: Row, column: int, title: str) -> Quantity:
     number = words.quantity(cell := row.cell(column))
     if number is None or number.unit == DEGREES:
+        what = f"column {column + 1}" if row.place.startswith("line") else repr(title)
         found = repr(cell[:40]) if cell else "nothing"
-        raise Unclear(
-            f"column {column + 1} needs a {'length' if number else 'number'}, but has {found}", row.place
-        )
+        raise Unclear(f"{what} needs a {'length' if number else 'number'}, but has {found}", row.place)
     return number
 
 
@@ -126,7 +125,7 @@ def _lengths(
         if of_row and words.unit_of(of_row) not in METRES_PER and not of_row.isdecimal():
             raise Unclear(f"{of_row[:40]!r} is not a unit like {', '.join(METRES_PER)}", row.place)
         for column in columns:
-            value, unit = _number(row, column)
+            value, unit = _number(row, column, sheet.headings[column])
             if (unit := unit or words.unit_of(of_row) or headings[column].unit) == DEGREES:
                 raise Unclear(f"{sheet.headings[column]!r} is an angle; {_KNOWN}")
             cells.append((value, unit, row.place))
@@ -151,12 +150,16 @@ def _remarked_units(sheet: Sheet) -> set[str]:
 
 
 def _check_marks(sheet: Sheet, columns: list[int]) -> None:
-    cells = [(row.place, row.cell(column)) for row in sheet.rows for column in columns]
-    if all(any(mark in cell for _, cell in cells) for mark in ".,"):
-        for place, cell in cells:
-            if re.match(r"\D?[1-9]\d{0,2}[.,]\d{3}(?!\d)", cell):
-                rule = "may have a mark for thousands, as the file has both commas and points; use one"
-                raise Unclear(f"{cell[:40]!r} {rule}", place)
+    """Refuse 1,250 or 1.250 where the other cells suggest that it is over a thousand."""
+    cells = {row.cell(column): row.place for row in reversed(sheet.rows) for column in columns}
+    marked = [cell for cell in cells if re.search("[.,]", cell)]
+    doubtful = [cell for cell in marked if re.fullmatch(r"\D?[1-9]\d{0,2}[.,]\d{3}\D*", cell)]
+    has_both = all(any(mark in cell for cell in marked) for mark in ".,")
+    has_hundreds = any(re.fullmatch(r"\D?[1-9]\d\d\D*", cell) for cell in cells)
+    are_few_thousands = all(re.match(r"\D?\d[.,]", cell) for cell in doubtful) and doubtful == marked
+    if doubtful and (has_both or (has_hundreds and are_few_thousands)):
+        cell = doubtful[-1]
+        raise Unclear(f"has {cell[:40]!r} a mark for thousands? Remove it, or add a decimal", cells[cell])
 
 
 def _check_metres(sheet: Sheet, metres: RealArray) -> None:

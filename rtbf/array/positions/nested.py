@@ -10,21 +10,35 @@ from xml.etree import ElementTree
 from rtbf.array.positions import words
 from rtbf.array.positions.columns import Row, Sheet, Unclear, axis_columns
 
-BRACKETS = re.compile(r"\s*(?:(\w+)\s*=\s*)?(?:(?:np\.|numpy\.)?array(?=\())?(?=\{|[\[(][\s\[(]*[-+.\d\"{])")
-"""Matches the start of a text for `parse_brackets`."""
+_COMMENT = re.compile(r"(?m)^[ \t]*(?:#|//|%|```)(.*)")
+_START = re.compile(r"\s*(?:(\w+)\s*=\s*)?(?:(?:np\.|numpy\.)?array(?=\())?(?=\{|[\[(][\s\[(]*[-+.\d\"{])")
+_NAME_IN_BRACKETS = re.compile(r"\s*[\[(][\d.]+[\])]")
+
+
+def has_brackets(text: str) -> bool:
+    text = _COMMENT.sub("", text)
+    return bool(_START.match(text)) and not _NAME_IN_BRACKETS.match(text)
 
 
 def parse_brackets(text: str) -> Sheet:
     """Raises `Unclear`."""
-    start = BRACKETS.match(text)
-    name, text = (start[1], text[start.end() :]) if start else (None, text)
+    remarks = [Row("a comment", [comment]) for comment in _COMMENT.findall(text)]
+    for _, (comment,) in remarks:
+        named = list(filter(words.is_coordinate, words.words(comment)))
+        if len(named) > 1 and named[:2] not in (["x", "y"], ["east", "north"]):
+            raise Unclear(
+                f"the comment {comment.strip()[:40]!r} is not understood; write a list of [x, y, z]"
+            )
+    text = re.sub(r",(?=\s*[\]}])", "", _COMMENT.sub("", text))
+    if (start := _START.match(text)) is not None:
+        text, remarks = text[start.end() :], [*remarks, Row("its name", [start[1] or ""])]
     try:
         document = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
     except (ValueError, RecursionError) as error:
         if re.search(r'[{"]', text):
             raise Unclear(f"is not valid JSON: {error}") from None
         document = _innermost_lists(text)
-    return _sheet(document, [Row("its name", [name])] if name else [])
+    return _sheet(document, remarks)
 
 
 def parse_xml(text: str) -> Sheet:
@@ -101,7 +115,7 @@ def _from_object(document: dict[str, Any], remarks: list[Row]) -> Sheet:
         if isinstance(value, list | dict):
             parts[key] = value
         elif role == "unit":
-            remarks = [*remarks, Row(f"key {key!r}", [f"units: {value}"])]
+            remarks = [*remarks, Row(f"key {key!r}", [f"units: {_cell(value)}"])]
         elif role == "harmless":
             remarks = [*remarks, Row(f"key {key!r}", [str(value)])]
         elif role not in ("number", "channel") and not re.fullmatch(r"(n|num)_\w+", key):

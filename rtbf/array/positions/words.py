@@ -49,6 +49,7 @@ POLAR = {"r", "rho", "radius", "range", "distance", "theta", "phi", "angle", "az
 _SIDES = {"along", "across", "left", "right", "front", "back", "forward", "west", "south"}
 _DIGITS = r"(?:\d+(?:[.,]\d+|\.)?|\.\d+)"
 _QUANTITY = re.compile(rf"([+-]?{_DIGITS}(?:e[+-]?\d+)?)\s*({UNIT})?", re.IGNORECASE)
+_GROUPED = re.compile(r"\D?[1-9]\d{0,2}([.,'\u00a0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d")
 _SEXAGESIMAL = re.compile(
     rf"([nsew+-]?)\s*({_DIGITS})\s*[\u00b0\u00ba\ufffd]?"
     rf"(?:(?<=\D)\s*({_DIGITS})\s*['\u2032\u2019](?:\s*({_DIGITS})\s*(?:[\"\u2033\u201d]|''))?)?\s*([nsew]?)",
@@ -81,9 +82,15 @@ def unit_of(word: str) -> str | None:
     return _SIGNS.get(word) or _PREFIXES.get(word[:3]) or word
 
 
+def ungrouped(cell: str) -> str:
+    """Drop the marks between thousands, where a decimal mark of another kind shows that they are such."""
+    match = _GROUPED.match(cell)
+    return cell.replace(match[1], "") if match else cell
+
+
 def quantity(cell: str) -> Quantity | None:
     """Read a finite number with either decimal mark, and any unit after it."""
-    match = _QUANTITY.fullmatch(re.sub("[\u2212\u2013]", "-", cell.strip()))
+    match = _QUANTITY.fullmatch(ungrouped(re.sub("[\u2212\u2013]", "-", cell.strip())))
     if match is None or not abs(value := float(match[1].replace(",", "."))) < 1e12:
         return None
     return Quantity(value, unit_of(match[2] or ""))
