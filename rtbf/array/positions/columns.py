@@ -85,7 +85,7 @@ def read_sheet(sheet: Sheet, units: str | None) -> Positions:
     lengths = {k: column for k, column in enumerate(axes.values()) if k == 2 or not on_earth}
     if 2 in lengths and not any(row.cell(lengths[2]).strip("-") for row in sheet.rows):
         del lengths[2]
-    metres = np.zeros((len(sheet.rows), 3))
+    metres: RealArray = np.zeros((len(sheet.rows), 3))
     metres[:, list(lengths)], stated = _lengths(sheet, headings, list(lengths.values()), units)
     if "depth" in axes:
         metres[:, 2] *= -1
@@ -245,7 +245,7 @@ def _check_spare(sheet: Sheet, headings: list[Heading], column: int, axes: dict[
     has_heights = len(axes) == 3 and any(row.cell(list(axes.values())[2]) for row in sheet.rows)
     is_unknown = heading.role == "unknown" and words.POLAR.isdisjoint(words.words(title))
     could_be_z = is_unknown or (heading.axis == "depth" and "depth" not in axes)
-    counts = _numbering(cells) in (list(range(first, first + len(cells))) for first in (0, 1))
+    counts = _numbering(cells) in [list(range(first, first + len(cells))) for first in (0, 1)]
     if could_be_z and not has_heights and len(numbers - {None}) > 1 and not counts:
         what = repr(title[:40]) if title else f"column {column + 1}"
         raise Unclear(f"{what} is not understood; head it z if it is a height, or else remove it")
