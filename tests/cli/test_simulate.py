@@ -12,6 +12,7 @@ from rtbf.simulator.scene import Scene
 from rtbf.sources.open import open_source
 from tests.cli.scenes import RADIO, rtbf, write
 from tests.conftest import ROOT
+from tests.waiting import wait_for
 
 
 def test_a_recording_holds_the_scene_and_its_clean_emitters(tmp_path):
@@ -39,7 +40,7 @@ def test_a_daemons_configuration_is_enough_to_feed_it(socket, tmp_path, rtbf_com
         with subprocess.Popen([*rtbf_command, "simulate", path, "--duration", "0.1"]) as simulator:
             blocks = []
             while sum(map(len, blocks)) < 10_000:
-                blocks.append(reader.read(60).samples)
+                blocks.append(wait_for(lambda: reader.read(60)).samples)
         reader.close()
     assert simulator.returncode == 0
     np.testing.assert_array_equal(np.concatenate(blocks), Scene(config).samples(0, 10_000))
