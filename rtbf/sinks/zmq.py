@@ -116,11 +116,6 @@ class ZmqSink:
         """Return `samples` in the table's `dtype`, if it has one."""
         if self._encoding is None:
             return None
-        if self._encoding.is_complex != np.iscomplexobj(samples):
-            fitting = "ci16_le" if np.iscomplexobj(samples) else "ri16_le"
-            raise ConfigError(
-                f'sink.dtype = "{self._table.dtype}": does not fit these samples, as {fitting} does'
-            )
         data, n_clipped = self._encoding.encode(samples)
         count_clipping(self._events, n_clipped, self.address)
         return data

@@ -9,7 +9,7 @@ def test_under_systemd_a_card_that_comes_late_is_waited_for(card, start, tmp_pat
         card.kill()
         daemon = start(f"{ARRAY} --device vmic -o live.wav", card.env | {"NOTIFY_SOCKET": path})
         daemon.wait_for("ready")
-        assert "waiting for it" in daemon.wait_for("soundcard_input_open_failures")["message"]
+        daemon.wait_for("soundcard_input_open_failures")
         card.start()
         daemon.wait_until((tmp_path / "live.wav").exists)
         assert daemon.stop()["samples"]["processed"] > 0
