@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import zmq
 
 from rtbf.config.sockets import BEAM_ADDRESS, FEED_ADDRESS, ZmqSinkConfig
