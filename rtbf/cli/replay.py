@@ -123,8 +123,9 @@ def _sinks(config: Config, datatype: str | None, info: StreamInfo, events: Event
     with ExitStack() as stack:
         sinks = []
         for table in config.sink:
-            if datatype and isinstance(table, FileSinkConfig):
-                table = table.model_copy(update={"datatype": datatype})
+            if isinstance(table, FileSinkConfig):
+                # A replay has no live beam to save, and must not pass for done without its files.
+                table = table.model_copy(update={"datatype": datatype or table.datatype, "on_error": "stop"})
             sinks.append(stack.enter_context(closing(open_sink(table, info, events, lossless=True))))
         yield sinks
         for sink in sinks:

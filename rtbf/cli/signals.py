@@ -28,6 +28,7 @@ def raising_interrupts() -> Iterator[None]:
     """A signal that is ignored, as under nohup, stays so."""
 
     def interrupt(number: int, _frame: FrameType | None) -> None:
+        heard.append(number)
         raise Interrupted(number)
 
     def on_unraisable(event: Any) -> None:
@@ -37,11 +38,17 @@ def raising_interrupts() -> Iterator[None]:
         else:
             usual_hook(event)
 
+    heard: list[int] = []
     numbers = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
     before = {n: signal.signal(n, interrupt) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
     usual_hook, sys.unraisablehook = sys.unraisablehook, on_unraisable
     try:
         yield
+    except Exception as error:
+        # An import or a library that is interrupted may raise an error of its own in place of ours.
+        if heard:
+            raise Interrupted(heard[0]) from error
+        raise
     finally:
         sys.unraisablehook = usual_hook
         for number, handler in before.items():

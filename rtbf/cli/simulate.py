@@ -23,6 +23,7 @@ from rtbf.config.simulation import SimulatorSourceConfig
 from rtbf.config.sockets import FEED_ADDRESS, ZmqSinkConfig, ZmqSourceConfig
 from rtbf.errors import InputError
 from rtbf.events import Events
+from rtbf.formats.names import describe_files
 from rtbf.pipeline.pipeline import Pipeline
 from rtbf.replay.recording import named_files, read_all, refuse_to_overwrite
 from rtbf.simulator.truth import Truth
@@ -159,7 +160,7 @@ def _record(source: SimulatorSource, arguments: argparse.Namespace, events: Even
                 alone = replace(block, samples=scene.clean(block.index, len(block.samples)))
                 clean.write(alone, [emitter.name for emitter in scene.emitters])
             advance(len(block.samples))
-    print(f"Wrote {path}: {_describe(info)}")
+    print(f"Wrote {describe_files([path], 'output')}: {_describe(info)}")
 
 
 def _score(config: Config, source: SimulatorSource, events: Events) -> None:

@@ -114,6 +114,9 @@ class Writer:
         except OSError as error:
             clean_up()
             raise RunError(f"cannot write {self.paths[0].name}: {error.strerror or error}") from None
+        except RunError:
+            clean_up()
+            raise
 
 
 def _write_at(file: io.FileIO, position: int, data: bytes | memoryview) -> None:

@@ -13,7 +13,7 @@ from rtbf.config.load import FLAG_OF
 from rtbf.config.model import Config
 from rtbf.errors import InputError
 from rtbf.events import Events
-from rtbf.formats.names import describe_files, is_stream
+from rtbf.formats.names import is_stream
 from rtbf.pipeline.pipeline import Pipeline, missing_keys
 from rtbf.replay.listing import Lister, open_listing
 from rtbf.replay.summary import Summary, Tally, headline
@@ -172,5 +172,5 @@ def refuse_to_overwrite(outputs: Iterable[Path], inputs: Iterable[Path | None]) 
     for output in outputs:
         for path in () if is_stream(output) else output_paths(output):
             if (key := identity(path)) and (victim := known.get(key)):
-                name = describe_files([victim])
+                name = "that is on standard input" if victim == STANDARD else victim
                 raise InputError(f"the output {output} would overwrite the input {name}; choose another")

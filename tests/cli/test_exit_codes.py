@@ -44,6 +44,17 @@ def test_a_replay_under_nohup_goes_on(replay, monkeypatch):
     assert replay("out.npy") == 0
 
 
+def test_a_signal_that_a_library_turns_into_an_error_is_still_a_signal(replay, monkeypatch):
+    def load(pipeline):
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        except KeyboardInterrupt:
+            raise ImportError("could not import module datetime") from None
+
+    monkeypatch.setattr(Pipeline, "finish", load)
+    assert replay("out.npy") == 143
+
+
 def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
     class Mortal:
         def __del__(self):
