@@ -46,6 +46,12 @@ class Service:
         self.events = Events()
         self._config, self._name, self._load = config, name, load
         self._closers: list[Callable[[], None]] = []
+        self._pipeline: Pipeline | None = None
+
+    @property
+    def n_processed(self) -> int:
+        """Unlike the status, this is up to date even if the loop has died."""
+        return self._pipeline.n_processed if self._pipeline else 0
 
     def run(self) -> None:
         try:
@@ -79,7 +85,7 @@ class Service:
         outputs, saved = Outputs(self.stop), state_path(config, self._name)
         taps: list[Sink] = [levels, outputs]
         sinks, known = outputs.sinks, with_stream(config, source.info, "the source") if source else config
-        pipeline = self._make_pipeline(source, taps)
+        self._pipeline = pipeline = self._make_pipeline(source, taps)
         if config.control and config.control.restore:
             _restore(pipeline, saved)
         recording = Recording(known, self.events, lossless=lossless)

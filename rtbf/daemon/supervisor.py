@@ -90,7 +90,7 @@ class Supervisor:
         if self._service.controls is None:
             return
         events = self._service.events
-        n_processed, lost = self._service.controls.status()["samples"]["processed"], events.lost
+        n_processed, lost = self._service.n_processed, events.lost
         samples = {"in": n_processed + sum(lost.values()), "processed": n_processed, "lost": lost}
         details = {"event": "stopped", "samples": samples, "counters": events.counts}
         level = logging.WARNING if refusals(events.counts, lost) and not n_processed else logging.INFO

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rtbf.config.load import parse_table, with_stream
+from rtbf.config.load import FLAG_OF, parse_table, with_stream
 from rtbf.config.model import Config
 from rtbf.dsp.beamformer import Beamformer
 from rtbf.errors import ConfigError, InputError
@@ -126,7 +126,10 @@ class Pipeline:
         )
         config = with_stream(self.config, stated, "the feed")
         if missing := missing_keys(config):
-            raise ConfigError(f"signal.{missing[0]}: is required, because the input does not state it")
+            key = missing[0]
+            raise ConfigError(
+                f"signal.{key}: is required, because the input does not state it ({FLAG_OF[key]})"
+            )
         if config.downconvert and config.signal.sample_rate_hz:
             from rtbf.dsp.downconvert import Downconverter
 

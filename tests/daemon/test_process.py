@@ -177,6 +177,7 @@ def test_a_worker_that_dies_ends_the_process(rig, worker):
     socket.send_json({"command": "steer", "azimuth_deg": 0})
     assert "ZeroDivisionError" in daemon.logged("failed")["traceback"]
     assert daemon.process.wait(60) == 1
+    assert daemon.logged("stopped")["samples"]["processed"] == 4 * FRAME
     np.testing.assert_array_equal(np.load(rig.folder / "b.npy"), reference(IQ, SAMPLES[: 4 * FRAME]))
 
 
