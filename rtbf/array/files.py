@@ -8,6 +8,7 @@ from rtbf.array.positions.nested import has_brackets, parse_brackets, parse_xml
 from rtbf.array.positions.table import parse_table
 from rtbf.array.positions.words import METRES_PER
 from rtbf.errors import ConfigError, InputError
+from rtbf.limits import MAX_SENSORS
 from rtbf.text import read_text
 from rtbf.types import RealArray
 
@@ -34,6 +35,8 @@ def read_positions(path: Path, units: str | None = None) -> Positions:
 def _parse(text: str) -> Sheet:
     if "\0" in text:
         raise Unclear("is not text; export the positions as CSV")
+    if len(text) > 1024 * MAX_SENSORS:
+        raise Unclear(f"is too long for the positions of at most {MAX_SENSORS} sensors")
     text = text.translate(_FULL_WIDTH)
     if text.lstrip().startswith("<"):
         return parse_xml(text)

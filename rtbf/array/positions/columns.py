@@ -139,7 +139,10 @@ def _lengths(
 
 
 def _remarked_units(sheet: Sheet) -> set[str]:
-    units = set()
+    # As in "x, y, z, (mm)".
+    units = {
+        unit for title in sheet.headings if re.search(r"[(\[]", title) and (unit := words.stated_unit(title))
+    }
     for place, (text,) in sheet.remarks:
         setting = re.fullmatch(r"\W*units?\s*[:=,;\t]\s*(\w+)\W*", text, re.IGNORECASE)
         if unit := words.stated_unit(text):
@@ -165,8 +168,10 @@ def _check_marks(sheet: Sheet, columns: list[int]) -> None:
 def _check_metres(sheet: Sheet, metres: RealArray) -> None:
     """Numbers without a unit are metres, unless something speaks against it."""
     for place, (text,) in sheet.remarks:
-        if (unit := words.mentioned_unit(text)) not in (None, "m") and abs(metres).max() >= 1:
-            raise Unclear(f"are the positions in {unit}? Say so in the header, or set array.units", place)
+        unit = words.mentioned_unit(text)
+        if unit not in (None, "m") and (abs(metres).max() >= 1 or unit not in (*METRES_PER, DEGREES)):
+            advice = f"Say in the header which of {', '.join(METRES_PER)} they are in, or set array.units"
+            raise Unclear(f"are the positions in {unit!r}? {advice}", place)
     if 0 < 1000 * np.ptp(metres[:, :2], axis=0).max() < abs(metres[:, :2]).max() <= 180:
         raise Unclear("these look like degrees; head them latitude and longitude, or set array.units")
 

@@ -80,6 +80,8 @@ def _innermost_lists(text: str) -> list[list[str]]:
     group = r"[\[(]([^\[\]()]*)[\])]"
     if stray := re.search(r"[^\s,;\[\]()]+", re.sub(group, " ", text)):
         raise Unclear(f"{stray[0][:40]!r} is not understood; write a list of [x, y, z]")
+    if text.count("[") != text.count("]"):
+        raise Unclear("has a bracket that is not closed; is it cut short?")
     rows = re.findall(group, text)
     if len(rows) == 1:
         rows = re.split(r"[;\n]", rows[0])

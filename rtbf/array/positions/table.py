@@ -37,6 +37,8 @@ class _Line:
     text: str
     cells: list[str]
     is_comment: bool
+    aside: str
+    """A comment at its end."""
 
     @cached_property
     def numeric(self) -> list[int]:
@@ -63,7 +65,7 @@ def parse_table(text: str) -> Sheet:
     by_axis = [line for line in lines if line.numeric and not line.is_comment]
     if header := _find_header(lines, columns):
         headings, body = _below(header, lines, is_spaced=mark == " ")
-    elif axis_columns([line.cells[0] for line in by_axis]) and len(by_axis) <= 5:
+    elif _name_axes([line.cells[0] for line in by_axis]):
         headings, *cells = zip_longest(*(line.cells for line in by_axis), fillvalue="")
         rows = [Row(f"sensor {k}", sensor) for k, sensor in enumerate(cells)]
         return Sheet(headings, rows, _remarks(lines, by_axis))
@@ -73,6 +75,12 @@ def parse_table(text: str) -> Sheet:
             _check_title(line, body[0], is_spaced=mark == " ")
         return replace(_without_header(body, columns), remarks=_remarks(lines, body))
     return Sheet(headings, [line.row for line in body], _remarks(lines, [header, *body]))
+
+
+def _name_axes(names: list[str]) -> bool:
+    """Whether rows with these names are axes, unlike sensors called N, E, S and W."""
+    is_known = all(words.heading(name).role != "unknown" for name in names[:6] if name)
+    return len(names) <= 5 and is_known and bool(axis_columns(names))
 
 
 def _is_number(cell: str) -> bool:
@@ -86,6 +94,7 @@ def _split(number: int, text: str, separator: str) -> _Line:
     if re.fullmatch(r"#[,;|]\D*", content):  # The heading of a column of numbers.
         mark = None
     is_comment = mark is not None and mark.start() == 0
+    aside = content[mark.end() :] if mark and not is_comment else ""
     if mark:
         content = content[mark.end() :] if is_comment else content[: mark.start()]
     text = content.strip()
@@ -98,12 +107,13 @@ def _split(number: int, text: str, separator: str) -> _Line:
     cells = [re.sub(r"^'(.*?)'?$", r"\1", cell.strip(" \t\u00a0\u200b\ufeff")) for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
-    return _Line(number, text, cells, is_comment)
+    return _Line(number, text, cells, is_comment, aside)
 
 
 def _remarks(lines: list[_Line], table: list[_Line]) -> list[Row]:
     taken = {line.number for line in table}
-    return [Row(line.row.place, [line.text]) for line in lines if line.number not in taken]
+    remarks = [Row(line.row.place, [line.text]) for line in lines if line.number not in taken]
+    return remarks + [Row(line.row.place, [line.aside]) for line in lines if line.aside]
 
 
 def _find_header(lines: list[_Line], columns: list[int]) -> _Line | None:
@@ -137,7 +147,7 @@ def _below(header: _Line, lines: list[_Line], *, is_spaced: bool) -> tuple[Seque
     """Return the headings, with any units from the line beneath them, and the sensors' lines."""
     headings, columns = list(header.cells), list(axis_columns(header.cells).values())
     below = [n for n in lines if n.number > header.number and n.cells != header.cells and not n.is_comment]
-    if is_spaced and 0 not in columns:
+    if is_spaced and 0 not in columns and len({n.cells[0] for n in below if len(n.numeric) > 1}) == 1:
         below = [_with_whole_name(line, len(headings)) for line in below]
     body = _sensor_lines(below, columns)
     for line in below[: below.index(body[0])]:
@@ -167,8 +177,9 @@ def _sensor_lines(lines: list[_Line], columns: list[int]) -> list[_Line]:
     if not sensors:
         raise Unclear("has no positions below its header")
     names = {_stem(line) for line in sensors} - {None} if 0 not in columns else set()
-    numbers = [line.number for line in lines if line in sensors or _stem(line) in names]
-    return [line for line in lines if numbers[0] <= line.number <= numbers[-1]]
+    numbers = [line.number for line in sensors] + [line.number for line in lines if _stem(line) in names]
+    first, last = min(numbers), max(numbers)
+    return [line for line in lines if first <= line.number <= last]
 
 
 def _stem(line: _Line) -> str | None:
@@ -242,5 +253,5 @@ def _check_cells(line: _Line, first_column: int) -> None:
             raise Unclear(message, line.row.place)
         if k in line.numeric or _DATE.match(cell) or (k == 0 and re.fullmatch(r"#\d+|\d+[:)]|\[\d+\]", cell)):
             continue
-        if re.search(r"^[\W\d_]*\d[\W\d_]*$|^\W*\d*[.,]\d|[=:(\[]\s*[+-]?\.?\d|^[+\-\u2212]$", cell):
+        if re.search(r"^[\W\d_]*\d[\W\d_]*$|^\W*\d*[.,]\d|[=:(\[]\s*[+-]?\.?\d|^[+\-\u2212]$", cell[:99]):
             raise Unclear(f"column {k + 1} needs a number, but has {cell[:40]!r}", line.row.place)

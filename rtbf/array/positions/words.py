@@ -9,6 +9,7 @@ UNIT = (
     r"(?:(?:centi|milli|micro|kilo)?met(?:er|re)s?|[cmuk\u00b5\u03bc]?m|microns?|in(?:ch(?:es)?)?|ft|feet|foot"
     r"|deg(?:rees?)?|[\"\u2033\u00b0])"
 )
+_OTHER_UNIT = r"wavelengths?|lambdas?|\u03bb|mils?|yards?"
 _PREFIXES = {"cen": "cm", "mil": "mm", "mic": "um", "kil": "km", "met": "m", "inc": "in", "deg": DEGREES}
 _SIGNS = {
     "\u00b5m": "um",
@@ -143,8 +144,8 @@ def stated_unit(remark: str) -> str | None:
 
 def mentioned_unit(remark: str) -> str | None:
     """Return a unit that a remark has without a number before it, and so may be the table's."""
-    match = re.search(rf"(?:\bin |[(\[])({UNIT})(?!\w)", remark, re.IGNORECASE)
-    return unit_of(match[1]) if match else None
+    match = re.search(rf"(?:\bin |[(\[])({UNIT}|{_OTHER_UNIT})(?!\w)", remark, re.IGNORECASE)
+    return (unit_of(match[1]) or match[1]) if match else None
 
 
 def is_coordinate(word: str) -> bool:
