@@ -83,7 +83,7 @@ def make_setup(config: Config, tuned_hz: float | None = None) -> Setup:
                 raise ConfigError(
                     f"downconvert.offset_hz = {config.downconvert.offset_hz:g}: reaches down to 0 Hz"
                 )
-        frame, lag, memory = iq_lengths(config)
+        frame, lag, memory = iq_lengths(config, array.n_sensors)
         hop = frame
         for i, beam in enumerate(config.beam):
             if beam.range_m and not signal.carrier_hz:

@@ -1,1 +1,1 @@
-"""Narrowband IQ: one covariance, one problem a beam."""
+"""IQ: in each band one covariance, and for each beam a problem (14), a step, and the weights applied."""

@@ -8,7 +8,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from rtbf.dsp.iq import matrices
-from rtbf.dsp.iq.products import gram, gram_in_parts
+from rtbf.dsp.iq.products import blend_mean, gram, gram_in_parts
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
 from rtbf.kernels.threads import Run
@@ -34,17 +34,22 @@ class Window(Protocol):
     n_snapshots: float
     """How many equally weighted snapshots would be as good; 0 while there are none."""
 
-    def add(self, samples: Samples) -> bool:
+    @property
+    def mean(self) -> ComplexArray:
+        """(n_sensors,): the mean of y, likewise weighted. Frames count as 0 until it is asked for."""
+
+    def add(self, samples: Samples, with_mean: bool = False) -> bool:
         """Take in read-only complex64 `samples`, or return False if they are digital silence."""
 
 
 def make_window(setup: Setup, events: Events, run: Run) -> Window:
-    n_sensors = setup.array.n_sensors
-    n_parts = min(setup.threads, setup.frame_samples * n_sensors**2 // _LEAST_WORK_A_THREAD)
+    """Return the window of one band. Its lengths are in that band's snapshots."""
+    n_sensors, length = setup.array.n_sensors, max(setup.memory_samples // setup.subbands, 1)
+    n_parts = min(setup.threads, setup.frame_samples // setup.subbands * n_sensors**2 // _LEAST_WORK_A_THREAD)
     take_gram = partial(gram_in_parts, n_parts=n_parts, run=run) if n_parts > 1 else gram
     if setup.window == "sliding":
-        return SlidingWindow(n_sensors, setup.memory_samples, take_gram)
-    return ExponentialWindow(n_sensors, setup.memory_samples, events, take_gram)
+        return SlidingWindow(n_sensors, length, take_gram)
+    return ExponentialWindow(n_sensors, length, events, take_gram)
 
 
 class ExponentialWindow:
@@ -53,6 +58,8 @@ class ExponentialWindow:
     def __init__(self, n_sensors: int, memory_samples: int, events: Events, take_gram: _Gram = gram) -> None:
         self._take_gram = take_gram
         self.covariance, self._next, self._gram, self._factor = np.zeros((4, n_sensors, n_sensors), complex)
+        self.mean: ComplexArray = np.zeros(n_sensors, complex)
+        self._had_mean = False
         self.n_snapshots = 0.0
         self.memory_samples = memory_samples
         self._events = events
@@ -60,7 +67,7 @@ class ExponentialWindow:
         self._precise, self._least = False, 0.0
         self._n_quiet = self._n_quiet_samples = 0
 
-    def add(self, samples: Samples) -> bool:
+    def add(self, samples: Samples, with_mean: bool = False) -> bool:
         n_new, n_sensors = samples.shape
         decay = math.exp(-n_new / self.memory_samples)
         weight = decay * self._weight + n_new
@@ -80,8 +87,13 @@ class ExponentialWindow:
         if self._has_dropped(power, n_new):
             self._events.count("level_drops", "the input's level fell, so the covariance starts anew")
             self._weight = self._square_weight = self._power = 0.0
-            return self.add(samples)
+            return self.add(samples, with_mean)
         self.covariance, self._next = self._next, self.covariance
+        if with_mean:
+            blend_mean(samples, keep, 1 / weight, self.mean)
+        elif self._had_mean:
+            self.mean[:] = 0
+        self._had_mean = with_mean
         self._weight, self._square_weight = weight, decay * decay * self._square_weight + n_new
         self._power = keep * self._power + added
         self.n_snapshots = weight * weight / self._square_weight
@@ -132,7 +144,11 @@ class SlidingWindow:
         self._place = 0
         self._most_energy = 0.0
 
-    def add(self, samples: Samples) -> bool:
+    @property
+    def mean(self) -> ComplexArray:
+        return np.asarray(self._ring.sum(axis=0, dtype=complex) / max(self.n_snapshots, 1))
+
+    def add(self, samples: Samples, with_mean: bool = False) -> bool:
         if not samples.any():
             return False
         length = len(self._ring)

@@ -5,8 +5,14 @@ import math
 import numpy as np
 
 from rtbf.kernels.compiler import kernel
-from rtbf.solvers.linalg import cholesky
-from rtbf.types import ComplexArray, IntArray
+from rtbf.solvers.linalg import cholesky, cholesky_solve, inner, quadratic, trace
+from rtbf.types import BoolArray, ComplexArray, IntArray, RealArray
+
+LEAK, OUTPUT, CALM_ETA, STALE_ETA, LOST_ETA = range(5)
+"""The columns of `pose`'s settings. `OUTPUT` is the power that the probe gave when the scene was read."""
+_WARNED = 0.25
+_ALARM = 2.0
+_RIDGE = 1e-10
 
 
 @kernel
@@ -27,45 +33,85 @@ def exceeds(matrix: ComplexArray, floor: float, factor: ComplexArray) -> bool:
 
 
 @kernel
-def load(covariance: ComplexArray, gamma: float, gamma_relative: float, out: ComplexArray) -> None:
-    """Set `out` to ``R + (gamma + gamma_relative ||R||) I``."""
-    square = 0.0
-    for i in range(len(out)):
-        for j in range(len(out)):
-            out[i, j] = value = covariance[i, j]
-            square += value.real * value.real + value.imag * value.imag
-    for i in range(len(out)):
-        out[i, i] += gamma + gamma_relative * math.sqrt(square)
+def load(covariances: ComplexArray, gamma: float, gamma_relative: float, out: ComplexArray) -> None:
+    """Set `out`, (n_bands, n, n), to ``R + (gamma + gamma_relative ||R||) I``."""
+    n = out.shape[1]
+    for band in range(len(out)):
+        square = 0.0
+        for i in range(n):
+            for j in range(n):
+                out[band, i, j] = value = covariances[band, i, j]
+                square += value.real * value.real + value.imag * value.imag
+        for i in range(n):
+            out[band, i, i] += gamma + gamma_relative * math.sqrt(square)
 
 
 @kernel
-def sandwich(
-    base: ComplexArray, gain: ComplexArray, covariance: ComplexArray, product: ComplexArray, out: ComplexArray
-) -> None:
-    """Set `out` to ``base + G R G^H``. `product` is scratch."""
-    n = len(out)
-    np.dot(gain, covariance, out)
-    for i in range(n):
-        for j in range(n):
-            product[i, j] = out[j, i].conjugate()
-    np.dot(gain, product, out)
-    for i in range(n):
-        for j in range(i + 1):
-            value = base[i, j] + 0.5 * (out[i, j] + out[j, i].conjugate())
-            out[i, j], out[j, i] = value, value.conjugate()
+def pose(
+    covariances: ComplexArray,
+    unwanted: ComplexArray,
+    probes: ComplexArray,
+    settings: RealArray,
+    loaded: ComplexArray,
+    eta: RealArray,
+    flags: BoolArray,
+) -> bool:
+    """Set A and eta in each band: from its scene while that holds, and otherwise from its covariance.
+
+    Returns whether any band's scene is stale.
+
+    Parameters
+    ----------
+    covariances, unwanted, loaded : (n_bands, n, n)
+    probes : (n_bands, 2, n)
+        The scene's best weights w, and the signature a that their output then had, with ``w^H a = 1``.
+    settings : (n_bands, 5)
+        See `LEAK`.
+    flags : (2, n_bands)
+        The second row is set where other weights that pass a could remove more than the share `LEAK` of
+        the output. Where the first says that the covariance has moved, a part of that share is enough.
+    """
+    n, any_stale = loaded.shape[1], False
+    factor, spare = np.empty((n, n), np.complex128), np.empty(n, np.complex128)
+    for band in range(len(loaded)):
+        covariance, ridge, least = covariances[band], _RIDGE * trace(covariances[band]), 0.0
+        output = quadratic(covariance, probes[band, 0], spare)
+        if cholesky(covariance, 1.0, ridge, factor) == n:
+            cholesky_solve(factor, probes[band, 1], spare)
+            least = 1.0 / inner(probes[band, 1], spare)
+        leak = settings[band, LEAK] * (_WARNED if flags[0, band] else 1.0)
+        leaks = not least > (1.0 - leak) * output > 0.0
+        flags[1, band] |= leaks
+        # Where the output has fallen, it is the target that has changed, and the nulls are still good.
+        is_stale = leaks and not output < (1.0 - settings[band, LEAK]) * settings[band, OUTPUT]
+        for i in range(n):
+            for j in range(n):
+                loaded[band, i, j] = covariance[i, j] if is_stale else unwanted[band, i, j]
+            loaded[band, i, i] += ridge * is_stale
+        # What the best weights lose of the power that the target had shows how far its signature has moved.
+        lost = (
+            min(_ALARM * (1.0 - least / settings[band, OUTPUT]), 1.0)
+            if least < settings[band, OUTPUT]
+            else 0.0
+        )
+        stale_eta = (1.0 - lost) * settings[band, STALE_ETA] + lost * settings[band, LOST_ETA]
+        eta[band] = stale_eta if is_stale else settings[band, CALM_ETA]
+        any_stale |= is_stale
+    return any_stale
 
 
 @kernel
 def match_reference(
     signal: ComplexArray, cross: ComplexArray, weights: ComplexArray, places: IntArray, out: ComplexArray
 ) -> None:
-    """Set ``out[places]`` to ``w (w^H Rs e_ref) / (w^H Rs w)``, the best estimate of the target there."""
-    gain, power = 0j, 0.0
-    for i in range(len(weights)):
-        product = 0j
-        for j in range(len(weights)):
-            product += signal[i, j] * weights[j]
-        power += (weights[i].conjugate() * product).real
-        gain += weights[i].conjugate() * cross[i]
-    for i in range(len(weights)):
-        out[places[i]] = weights[i] * (gain * (1.0 / power))
+    """Set ``out[:, places]`` to ``w (w^H Rs e_ref) / (w^H Rs w)``, the best estimate of the target there."""
+    for band in range(len(weights)):
+        gain, power = 0j, 0.0
+        for i in range(len(places)):
+            product = 0j
+            for j in range(len(places)):
+                product += signal[band, i, j] * weights[band, j]
+            power += (weights[band, i].conjugate() * product).real
+            gain += weights[band, i].conjugate() * cross[band, i]
+        for i in range(len(places) if power > 0 else 0):
+            out[band, places[i]] = weights[band, i] * (gain * (1.0 / power))

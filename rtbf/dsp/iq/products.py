@@ -1,4 +1,4 @@
-"""The two passes over a frame's samples: its covariance, and the beams.
+"""The passes over a frame's samples: its covariance and mean, and the beams.
 
 `samples` is always (n_samples, n_sensors), complex64, contiguous, finite and read-only.
 """
@@ -14,6 +14,7 @@ from rtbf.types import ComplexArray, RealArray, Samples
 
 _CHUNK = 256
 """So many samples stay in the first-level cache, and are summed in single precision."""
+_ROWS_AT_ONCE = 32
 _FADE_SAMPLES = 64
 _MOST_SENSORS_FOR_SIMD = 32
 _MOST_BEAMS_FOR_SIMD = 3
@@ -45,6 +46,23 @@ def form_beams(samples: Samples, before: ComplexArray, weights: ComplexArray, ou
     if done:
         np.dot(samples, weights.T.conj().astype(np.complex64), out)
     _finish_beams(samples, before, weights, out, done)
+
+
+@kernel
+def blend_mean(samples: Samples, keep: float, scale: float, mean: ComplexArray) -> None:
+    """Set `mean` to ``keep * mean + scale * sum(y)``."""
+    n = len(mean)
+    # Many rows side by side make a loop that is long enough to vectorise.
+    values, sums = samples.reshape(-1).view(np.float32), np.zeros(2 * n * _ROWS_AT_ONCE, np.float32)
+    for start in range(0, len(values), len(sums)):
+        rows = values[start : start + len(sums)]
+        for i in range(len(rows)):
+            sums[i] += rows[i]
+    for i in range(n):
+        total = 0j
+        for row in range(_ROWS_AT_ONCE):
+            total += complex(sums[2 * (row * n + i)], sums[2 * (row * n + i) + 1])
+        mean[i] = keep * mean[i] + scale * total
 
 
 @kernel

@@ -1,1 +1,1 @@
-"""The sources in one covariance matrix."""
+"""The sources in one narrow band: first how many, then their signatures, and only then their directions."""

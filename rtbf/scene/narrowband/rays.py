@@ -1,8 +1,8 @@
 """Explains a covariance as rays of non-negative power in white noise.
 
-The fit approaches maximum likelihood by reweighted least squares: each pass whitens by the model
-so far, fits powers to a set of candidate rays, and offers the next pass rays that lie closer and
-closer to those that were kept. docs/tuning-iq.md says why.
+This separates what the signals' own traits cannot, such as white Gaussian and scattered sources. The fit
+approaches maximum likelihood by reweighted least squares: each pass whitens by the model so far, fits
+powers to a set of candidate rays, and offers the next pass rays that lie closer and closer to those kept.
 """
 
 import math
@@ -13,18 +13,16 @@ from scipy.linalg import lapack
 
 from rtbf.scene.narrowband.nonnegative import fit_powers
 from rtbf.scene.narrowband.sky import Sky
-from rtbf.types import BoolArray, ComplexArray, RealArray
+from rtbf.types import ComplexArray, RealArray
 
 _FEWEST_PASSES = 10
 _FLOOR_RATIO = 2.5
 _PASSES_BEFORE_BENDING = 4
 _LARGEST_NUDGE = 0.6
 _TOLERANCE = 1e-4
-_SIGNIFICANT = 4.0
 _CHANNEL_ERROR = 0.07
 """The prior standard deviation of each channel's gain, in nepers, and of its phase, in radians."""
-_LEAST_NOISE = 1e-8
-"""As a share of the mean power. Input without noise is given this much."""
+_MOST_BEND = 0.03
 
 
 @dataclass(frozen=True)
@@ -54,34 +52,19 @@ class Model:
         return ray_covariance(self.responses, self.powers) + self.noise
 
 
-@dataclass(frozen=True)
-class Scene:
-    noise_power: float
-    """In each sensor, in the input's units."""
-    n_snapshots: float
-    """How many snapshots the fit was trusted with."""
-    covariance: ComplexArray
-    """(n, n): what was fitted, in units of the noise, with the eigenvalues that noise explains set to 1."""
-    model: Model
-    effort: float
-    """What it cost, in fits of the simplest model."""
-
-    def shows(self, rays: BoolArray) -> bool:
-        """Tell whether the chosen `rays` of the model hold more power than chance would give them."""
-        chance = 1 / math.sqrt(len(self.covariance) * self.n_snapshots)
-        return bool(self.model.powers[rays].sum() > _SIGNIFICANT * chance)
-
-
 def ray_covariance(rays: ComplexArray, powers: RealArray) -> ComplexArray:
     return np.asarray((rays * powers) @ rays.conj().T)
 
 
-def fit_scene(measured: ComplexArray, n_snapshots: float, sky: Sky) -> Scene:
-    """Fit the covariance `measured`, (n, n), with the simplest of three models that explains it."""
-    n = len(measured)
+def fit_rays(covariance: ComplexArray, n_snapshots: float, sky: Sky) -> tuple[Model | None, float]:
+    """Fit `covariance`, (n, n) in units of the noise, with the simplest of three models that explains it.
+
+    Returns None for the model if the sources are too far from plane waves, and the effort that was spent,
+    in fits of the simplest model.
+    """
+    n = len(covariance)
     # No real array follows its model closely enough to deserve the weight of more snapshots.
     trusted = min(n_snapshots, max(1000, 20 * n))
-    noise_power, covariance = _denoised(measured, trusted)
     power = covariance.trace().real / n
     first, last = 0.1 * power, min(1e-4 * power, 0.3)
     floors = np.geomspace(first, last, max(_FEWEST_PASSES, 1 + int(math.log(first / last, _FLOOR_RATIO))))
@@ -98,19 +81,7 @@ def fit_scene(measured: ComplexArray, n_snapshots: float, sky: Sky) -> Scene:
         model, effort = _fit(covariance, sky, floors, gain_prior, bend=True), effort + 3.0
         warp = _transport(model.covariance, covariance)
         model = replace(model, responses=warp @ model.responses, noise=warp @ warp + model.noise)
-    return Scene(noise_power, trusted, covariance, model, effort)
-
-
-def _denoised(measured: ComplexArray, n_snapshots: float) -> tuple[float, ComplexArray]:
-    """Return the noise power, and the covariance in its units with the noise made exactly white."""
-    values, vectors = np.linalg.eigh(measured)
-    values = np.maximum(values, _LEAST_NOISE * values.mean())
-    counts = np.arange(1, len(values) + 1)
-    means = np.cumsum(values) / counts
-    # The most eigenvalues that stay below the Marchenko-Pastur edge of their own mean.
-    n_noise = counts[values <= 1.05 * means * (1 + np.sqrt(counts / n_snapshots)) ** 2][-1]
-    noise = float(means[n_noise - 1])
-    return noise, ray_covariance(vectors, np.where(counts > n_noise, values / noise, 1.0))
+    return model if model.bend < _MOST_BEND else None, effort
 
 
 def _fit(
@@ -214,9 +185,8 @@ def whitener(covariance: ComplexArray) -> ComplexArray:
 def _divergence(measured: ComplexArray, model: ComplexArray, floor: float) -> float:
     """Return the Kullback-Leibler divergence a snapshot, after adding `floor` as noise to both."""
     noise = floor * np.eye(len(model))
-    whiten = whitener(model + noise)
-    ratio = whiten @ (measured + noise) @ whiten.conj().T
-    return float(ratio.trace().real - np.linalg.slogdet(ratio)[1] - len(model))
+    root = whitener(model + noise) @ np.linalg.cholesky(measured + noise)
+    return float(np.vdot(root, root).real - 2 * np.log(root.diagonal().real).sum() - len(model))
 
 
 def _transport(model: ComplexArray, measured: ComplexArray) -> ComplexArray:

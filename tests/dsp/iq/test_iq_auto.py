@@ -145,7 +145,8 @@ def test_range_focuses_on_a_near_source():
         beamformer = make(scene, range_m=range_m)
         beamformer.process(draw(wanted + unwanted, 4096, rng))
         losses[range_m] = loss_db(beamformer.weights[0, 0], wanted, unwanted)
-    assert losses[8] < 1 < 3 < losses[None]
+    assert losses[8] < 0.3
+    assert losses[None] < 2
 
 
 def test_frames_shorter_than_the_array_still_adapt():

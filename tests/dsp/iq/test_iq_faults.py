@@ -116,7 +116,7 @@ def test_digital_silence_gives_silence_and_forgets_nothing(stream, beam):
     weights = beamformer.weights
     assert not beamformer.process(silence).any()
     assert np.array_equal(beamformer.weights, weights)
-    assert set(beamformer.events.counts) <= {"certificates", "scene_fits"}
+    assert set(beamformer.events.counts) <= {"certificates", "scene_fits", "targets_found"}
 
 
 @pytest.mark.parametrize("beam", METHODS)

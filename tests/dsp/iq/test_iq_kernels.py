@@ -12,7 +12,6 @@ from rtbf.dsp.iq import matrices, products
 from rtbf.dsp.iq.covariance import ExponentialWindow, SlidingWindow
 from rtbf.events import Events
 from rtbf.scene.narrowband.nonnegative import fit_powers
-from rtbf.scene.narrowband.watcher import surprise
 from tools.iq_scenes import complex_noise, draw
 
 SHAPES = [(t, n) for t in (1, 2, 7, 9, 64, 257, 1000) for n in (1, 2, 3, 5, 8, 9, 17, 32, 33)]
@@ -73,18 +72,14 @@ def test_matrix_kernels():
 
     assert matrices.blend(first, 0.7, second, 0.1, out) == pytest.approx(0.1 * second.trace().real)
     np.testing.assert_allclose(out, 0.7 * first + 0.1 * second)
-    matrices.load(first, 2.0, 0.1, out)
+    matrices.load(first[None], 2.0, 0.1, out[None])
     np.testing.assert_allclose(out, first + (2 + 0.1 * np.linalg.norm(first)) * np.eye(6))
-    matrices.sandwich(first, gain, second, scratch, out)
-    np.testing.assert_allclose(out, first + gain @ second @ gain.conj().T)
-    ratios = np.linalg.eigvals(first @ second).real
-    assert surprise(first, second, scratch) == pytest.approx(np.sum((ratios - 1) ** 2))
     least = np.linalg.eigvalsh(first)[0]
     assert matrices.exceeds(first, 0.99 * least, scratch)
     assert not matrices.exceeds(first, 1.01 * least, scratch)
 
     w, places, applied = gain[0].copy(), np.array([0, 1, 3, 4, 5, 6]), np.zeros(7, complex)
-    matrices.match_reference(first, first[:, 2].copy(), w, places, applied)
+    matrices.match_reference(first[None], first[None, :, 2].copy(), w[None], places, applied[None])
     np.testing.assert_allclose(
         applied, np.insert(w * (w.conj() @ first[:, 2]) / (w.conj() @ first @ w), 2, 0)
     )

@@ -5,10 +5,10 @@ import pytest
 import scipy.linalg
 
 import rtbf
-from rtbf.dsp.iq import beam as beam_module
+from rtbf.dsp.iq import steps
 from rtbf.errors import ConfigError, SolverError
 from tests.dsp.iq.helpers import TWO_JAMMERS, feed, gain_db, make, on_a_line, whole
-from tools.iq_scenes import SCENES, Emitter, complex_noise, draw, line, steering
+from tools.iq_scenes import SCENES, Emitter, draw, line, steering
 
 PAPER = SCENES["paper"]
 PRESUMED = Emitter(34, 0, 6).covariance(line(10))
@@ -86,7 +86,7 @@ def test_an_infeasible_eta_is_capped_and_reported(caplog):
     feed(beamformer, scene, 0, 2, np.random.default_rng(3))
     assert beamformer.events.counts == {"eta_capped": 1}
     assert beamformer.status()["beams"][0]["capped_bins"] == 1
-    assert "eta = 4 leaves no feasible point" in caplog.text
+    assert "eta leaves no feasible point at 4" in caplog.text
     assert gain_db(beamformer, scene, 22) > gain_db(beamformer, scene, -20) + 40
 
 
@@ -111,14 +111,14 @@ def test_the_stream_escapes_a_local_optimum(tmp_path):
 
 
 def test_a_solver_failure_keeps_the_last_weights_and_is_counted(monkeypatch):
-    rng, real_step, broken = np.random.default_rng(4), beam_module.make_step("cvxpy", 10), []
+    rng, real_step, broken = np.random.default_rng(4), steps.make_step("cvxpy", 10), []
 
     def step(*problem):
         if broken:
             raise SolverError("out of order")
         return real_step(*problem)
 
-    monkeypatch.setattr(beam_module, "make_step", lambda *_: step)
+    monkeypatch.setattr(steps, "make_step", lambda *_: step)
     beamformer = make(TWO_JAMMERS, solver="cvxpy")
     assert feed(beamformer, TWO_JAMMERS, 0, 4, rng) < 0.5
     good = beamformer.weights
@@ -150,8 +150,9 @@ def test_a_constrained_beam_refreshes_seldom_and_its_output_is_whole():
     constraint = [{"from_deg": -30, "to_deg": -30, "attenuation_db": 50}]
     beamformer, rng = make(scene, constraint=constraint, refresh_s=0.0256), np.random.default_rng(6)
     history = []
-    for _ in range(400):
-        assert len(beamformer.process(complex_noise((256, 10), rng))) == 256
+    for azimuth_deg in np.linspace(5, 10, 400):
+        samples = draw(on_a_line(30, 30, Emitter(azimuth_deg, 30)).covariances(0)[1], 256, rng)
+        assert len(beamformer.process(samples)) == 256
         history.append(beamformer.weights.tobytes())
     assert len(set(history[:10])) >= 3
     assert 3 <= len(set(history[130:])) <= 4

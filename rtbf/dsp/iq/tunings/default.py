@@ -1,106 +1,105 @@
-"""The default tuning: A, Rs and eta from the scene."""
+"""The default tuning: A, Rs and eta from the scene.
+
+While the scene holds, A is all of it but the target, and eta is how far the target's measured signature
+may be off. When the input moves on, A is the covariance itself, which follows at once. The target is then
+inside A, and a large eta keeps it from being cancelled until the next look.
+"""
 
 import math
 
 import numpy as np
+import scipy.linalg
 
-from rtbf.array.sensors import Sensors, Target
+from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.iq import matrices
-from rtbf.dsp.iq.tunings.split import split_scene
-from rtbf.events import Events
-from rtbf.scene.narrowband.rays import Scene, ray_covariance
-from rtbf.scene.narrowband.sky import DEFAULT_UNCERTAINTY_DEG, Sector
-from rtbf.scene.narrowband.watcher import Watcher
+from rtbf.scene.narrowband.scene import Scene
+from rtbf.scene.narrowband.split import Split
 from rtbf.types import BoolArray, ComplexArray
 
-_AUTO_ETA = 0.05
-_REACH = 0.35
-FEWEST_SENSORS_TO_FIT = 3
+_STANDARD_ERRORS = 2.0
+_LEAST_ETA = 0.05
+# The others are shares of the reach: what is left of the target once the interferers are nulled.
+# At the reach itself, the worst case would have to give up a null.
+_MOST_ETA = 0.5
+_STALE_ETA = 0.05
+_LOST_ETA = 0.7
+_FIRST_ETA = 0.3
+_LEAK = 0.01
+"""So large a share of the output, beyond chance, may be removable before a scene counts as stale."""
+_CARRIER = 0.5
 
 
 class Fitted:
-    """Rs from the scene's rays inside the beam's sector, and A from everything else."""
-
-    capped = False
+    capped = 0
     epsilon = 0.0
 
-    def __init__(
-        self, sensors: Sensors, beam: BeamConfig, sector: Sector, watcher: Watcher, events: Events
-    ) -> None:
-        self.target = self._presumed = sensors.presumed(beam)
-        self.loaded, self._base, self._gain, self._product = (
-            np.eye(len(sensors), dtype=complex) for _ in range(4)
+    def __init__(self, sensors: Sensors, beam: BeamConfig, flags: BoolArray) -> None:
+        """`flags` are the watcher's."""
+        self.target, self._presumed = sensors.presumed(beam), sensors.presumed(beam)
+        n_bands, n = self.target.cross.shape
+        self.loaded: ComplexArray = np.tile(np.eye(n, dtype=complex), (n_bands, 1, 1))
+        self.eta = _LEAST_ETA * np.sqrt(self.target.largest)
+        self.offset: ComplexArray | None = None
+        """(n,): the receivers' DC offsets, to be taken from the input. With one band only."""
+        self._unwanted, self._probes = self.loaded.copy(), np.zeros((n_bands, 2, n), complex)
+        self._settings = np.outer(np.sqrt(self.target.largest), [0, 0, 0, _FIRST_ETA, 0])
+        self._reference, self._flags = sensors.reference, flags
+        self._is_stale = True
+
+    def update(self, covariances: ComplexArray) -> bool:
+        """Bring `loaded` and `eta` up to date, and tell whether they follow the covariance, or just did."""
+        was_stale = self._is_stale
+        self._is_stale = matrices.pose(
+            covariances, self._unwanted, self._probes, self._settings, self.loaded, self.eta, self._flags
         )
-        self._modelled: ComplexArray = self._base
-        self.eta = _AUTO_ETA * math.sqrt(self.target.largest)
-        self._reference = sensors.reference
-        self._sector = sector
-        # Unless the user has said how wide it should be, an empty sector reaches out over the main lobe.
-        extra_deg = min(DEFAULT_UNCERTAINTY_DEG, _REACH * math.degrees(sensors.beamwidth))
-        sized = beam.uncertainty_deg is not None or beam.spread_deg
-        self._outskirts = None if sized else Sector(sensors, beam, extra_deg)
-        self._name, self._watcher, self._events = beam.name, watcher, events
-        self._scene: Scene | None = None
+        return was_stale or self._is_stale
 
-    def update(self, covariance: ComplexArray) -> None:
-        """Bring `loaded` up to date, and after a new fit replace `target` and `eta`."""
-        scene, excess = self._watcher.scene, self._watcher.excess
-        if scene is not None and scene is not self._scene:
-            self._take(scene)
-        if excess is None:
-            matrices.sandwich(self._base, self._gain, covariance, self._product, self.loaded)
-        else:
-            # The split no longer holds. Until the next fit, null whatever cannot be the target.
-            foreign = excess[:, ~self._sector.spans(excess)]
-            np.add(self._modelled, foreign @ foreign.conj().T, out=self.loaded)
+    def take(self, band: int, scene: Scene, split: Split, remembered: ComplexArray | None) -> None:
+        """Pose the band's problem anew. `remembered` is the signature of a target that is silent now."""
+        self._aim(band, split, remembered)
+        signal, unwanted, n = self.target.signal[band], split.unwanted, len(split.unwanted)
+        if scene.offset is not None and len(self.loaded) > 1:
+            # Subbands can spare a null, in the few that an offset reaches.
+            offset = scene.offset / scene.parts.scale.max()
+            unwanted = unwanted + np.outer(offset, offset.conj()) * (
+                not _is_carrier(offset, signal, unwanted)
+            )
+        elif len(self.loaded) == 1:
+            is_kept = scene.offset is None or _is_carrier(scene.offset, signal, unwanted)
+            self.offset = None if is_kept else scene.offset
+        best = _best_weights(signal, unwanted)
+        reach = math.sqrt(np.vdot(best, signal @ best).real)
+        eta = max(_STANDARD_ERRORS * split.error, _LEAST_ETA) * math.sqrt(self.target.largest[band])
+        response = scene.measured @ best
+        output = np.vdot(best, response).real
+        self._unwanted[band], self._probes[band] = unwanted, (best, response / output)
+        eta, stale = min(eta, _MOST_ETA * reach), (_LOST_ETA if split.wanted is None else _STALE_ETA) * reach
+        leak = _LEAK + 6 * n / scene.parts.n_snapshots
+        self._settings[band] = leak, output, eta, stale, _LOST_ETA * reach
 
-    def _choose(self, scene: Scene) -> BoolArray:
-        """Return which of the scene's rays are the target."""
-        ours = self._sector.holds(scene.model.rays)
-        if self._outskirts and not scene.shows(ours):
-            near = self._outskirts.holds(scene.model.rays)
-            if scene.shows(near & ~ours):
-                message = (
-                    f'beam "{self._name}" finds no source where it points, and takes one a little further '
-                    "out as its target; point it better, or set uncertainty_deg to forbid this"
-                )
-                self._events.count("sector_widened", message, subject=self._name)
-                return near
-        return ours
-
-    def _take(self, scene: Scene) -> None:
-        self._scene = scene
-        model, n = scene.model, len(self.loaded)
-        split = split_scene(scene, self._choose(scene), self._sector)
-        wanted = ray_covariance(split.responses, split.powers)
-        self._modelled = unwanted = split.unwanted
-
-        # Given the model C and the snapshots, the unwanted part is expected to have the covariance
-        # `unwanted + G (R - C) G^H`, where G is its Wiener filter. That follows R between fits. The
-        # correction is shrunk because it also brings back R's own estimation error.
-        wiener = np.linalg.solve(wanted + unwanted, unwanted).conj().T
-        trust = scene.n_snapshots / (scene.n_snapshots + 4 * n)
-        self._base = unwanted - trust * wiener @ unwanted
-        self._gain = np.ascontiguousarray(math.sqrt(trust / scene.noise_power) * wiener)
-
-        # The presumed target, at the least power that the fit could have found, stands in for a
-        # source that is too weak or absent.
-        faint = 2 / math.sqrt(scene.n_snapshots * n)
-        signal = wanted + faint * self._presumed.signal * np.outer(model.gains, model.gains.conj())
-        cross: ComplexArray
+    def _aim(self, band: int, split: Split, remembered: ComplexArray | None) -> None:
+        signal = split.wanted if remembered is None else np.outer(remembered, remembered.conj())
+        if signal is None:
+            self.target.put(band, self._presumed.signal[band], self._presumed.cross[band])
+            return
+        signal = signal * (len(signal) / signal.trace().real)
         if self._reference is None:
-            cross = split.responses @ split.powers + faint * model.gains * self._presumed.cross
+            # What the lost reference would receive is known only through a plane wave.
+            ray = self._presumed.cross[band] if split.ray is None else split.ray
+            self.target.put(band, signal, signal @ ray / np.vdot(ray, ray))
         else:
-            cross = signal[:, self._reference].copy()
-        self.target = Target(signal, cross)
-        self.eta = _AUTO_ETA * math.sqrt(self.target.largest)
+            self.target.put(band, signal, signal[:, self._reference])
 
 
-def report_no_fit(sensors: Sensors, beam: BeamConfig, events: Events) -> None:
-    """Say why a beam that would use a fitted scene has to do without."""
-    reason = (
-        "has a covariance_file" if beam.covariance_file else f"has fewer than {FEWEST_SENSORS_TO_FIT} sensors"
-    )
-    message = f'beam "{beam.name}" {reason}, so it adapts to the plain covariance and cannot track'
-    events.count("unfitted_beams", message, subject=beam.name)
+def _best_weights(signal: ComplexArray, unwanted: ComplexArray) -> ComplexArray:
+    """Return the weights of the highest SINR, at unit length."""
+    weights = scipy.linalg.eigh(signal, unwanted, check_finite=False)[1][:, -1]
+    return np.asarray(weights / np.linalg.norm(weights))
+
+
+def _is_carrier(mean: ComplexArray, signal: ComplexArray, unwanted: ComplexArray) -> bool:
+    """Tell whether, apart from what the interferers explain, `mean` is mostly the target's own."""
+    best, mean = _best_weights(signal, unwanted), mean / np.linalg.norm(mean)
+    whole = np.vdot(best, unwanted @ best) * np.vdot(mean, np.linalg.solve(unwanted, mean))
+    return bool(abs(np.vdot(best, mean)) ** 2 > _CARRIER * whole.real)

@@ -1,0 +1,142 @@
+"""Recognises the sources of each look as those of earlier looks and other bands, and keeps the roster."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtbf.array.model import angles_deg
+from rtbf.array.sensors import Sensors
+from rtbf.scene.narrowband.scene import Scene
+from rtbf.scene.narrowband.sky import ALIKE
+from rtbf.scene.roster import Roster, Source
+from rtbf.types import ComplexArray, RealArray
+
+_FORGOTTEN_AFTER_S = 30.0
+_MOST_SILENT = 64
+_MOVED = 0.5
+"""A source that was there at the last look need only be this like what it was."""
+_MOVED_COSINE = math.cos(math.radians(25))
+_SAME_LEVEL_DB = 3.0
+_DB_A_NEPER = 10.0
+"""So large a change of level counts against a match as much as a likeness of 1 / e."""
+_WELL_MEASURED_SNR = 30.0
+
+
+@dataclass
+class _Trace:
+    """A source in one band."""
+
+    signature: ComplexArray
+    """For every sensor of the array, of unit length; zero where one was out of use."""
+    snr: float
+    """At which the signature was measured."""
+    power: float
+    towards: RealArray | None
+
+
+class Census:
+    def __init__(self, roster: Roster) -> None:
+        self.roster = roster
+        self._traces: dict[Source, dict[int, _Trace]] = {}
+        self._present: dict[int, dict[Source, int]] = {}
+        self._powers: dict[Source, float] = {}
+
+    def present(self, band: int) -> dict[Source, int]:
+        """Return the part of the band's latest scene that each of its sources is."""
+        return self._present.get(band, {})
+
+    def signature(self, source: Source | None, band: int, sensors: Sensors) -> ComplexArray | None:
+        """Return the signature, (n,), that `source` last had in `band`, or in the nearest band."""
+        traces = self._traces.get(source) if source else None
+        signature = _nearest(traces, band).signature[sensors.used] if traces else None
+        return signature if signature is not None and signature.any() else None
+
+    def enter(self, band: int, scene: Scene, sensors: Sensors) -> None:
+        """Take in a new scene. The roster shows it after the next `tick`."""
+        found = {i: _trace(scene, i, sensors) for i in scene.sources}
+        known, costs = list(self._traces), []
+        if known:
+            before = [_nearest(self._traces[source], band) for source in known]
+            signatures = np.array([trace.signature[sensors.used] for trace in before]).T
+            signatures *= scene.parts.scale.max() / scene.parts.scale[:, None]
+        for i, trace in found.items() if known else ():
+            matches = scene.lenses[i].match(np.where(signatures == 0, 1e-6, signatures))
+            for j, source in enumerate(known):
+                cost = _cost(trace, before[j], float(matches[j]), source in self.present(band))
+                costs += [(cost, i, j)] if cost < math.inf else []
+        present: dict[Source, int] = {}
+        for _, i, j in sorted(costs):
+            if known[j] not in present and i not in present.values():
+                present[known[j]] = i
+        present |= {self.roster.add(): i for i in found if i not in present.values()}
+
+        for source, i in present.items():
+            traces, trace = self._traces.setdefault(source, {}), found[i]
+            old = traces.get(band)
+            # A source that stops fades from the covariance, and its last faint glimpses are the worst.
+            if old and trace.snr < min(_WELL_MEASURED_SNR, old.snr / 2):
+                trace.signature, trace.snr, trace.towards = old.signature, old.snr, old.towards
+            traces[band] = trace
+        self._present[band], self._powers = present, {}
+
+    def tick(self, elapsed_s: float) -> None:
+        """Let time pass. What the latest scenes show is still there, or a look would have been taken."""
+        roster = self.roster
+        roster.advance(elapsed_s, -1.0, _FORGOTTEN_AFTER_S + elapsed_s)
+        if not self._powers:
+            self._sum_bands()
+        for source, power in self._powers.items():
+            roster.hear(source, 10 * math.log10(power), power)
+        if len(roster.sources) > _MOST_SILENT + len(self._powers):
+            for source in sorted(roster.sources, key=lambda s: s.heard_s)[
+                : -_MOST_SILENT - len(self._powers)
+            ]:
+                if not source.active:
+                    roster.remove(source)
+        if len(self._traces) > len(roster.sources):
+            self._traces = {source: self._traces[source] for source in roster.sources}
+
+    def lose_sight(self) -> None:
+        """The scenes are gone, but their sources may be known again."""
+        self._present, self._powers = {}, {}
+
+    def clear(self) -> None:
+        self.lose_sight()
+        self._traces = {}
+        self.roster.clear()
+
+    def _sum_bands(self) -> None:
+        """A source's level is that of all its bands together, and its direction that of the clearest."""
+        seen: dict[Source, list[_Trace]] = {}
+        for band, present in self._present.items():
+            for source in present:
+                seen.setdefault(source, []).append(self._traces[source][band])
+        for source, traces in seen.items():
+            self._powers[source] = sum(trace.power for trace in traces)
+            if (towards := max(traces, key=lambda trace: trace.snr).towards) is not None:
+                source.azimuth_deg, source.elevation_deg = map(float, angles_deg(towards))
+
+
+def _trace(scene: Scene, i: int, sensors: Sensors) -> _Trace:
+    signatures, signature = scene.signatures, np.zeros(sensors.array.n_sensors, complex)
+    signature[sensors.used] = signatures[:, i] / np.linalg.norm(signatures[:, i])
+    power = np.linalg.norm(signatures[:, [owner == i for owner in scene.owners]]) ** 2 / len(sensors)
+    # Of a moving source, the part that is loudest lately shows best where it is.
+    latest = max([i, *scene.body(i)], key=lambda j: scene.parts.powers[j] * scene.parts.lately[j])
+    towards = scene.places[latest].towards if scene.places else None
+    return _Trace(signature, float(scene.parts.powers[i]), float(power), towards)
+
+
+def _nearest(traces: dict[int, _Trace], band: int) -> _Trace:
+    return traces.get(band) or traces[min(traces, key=lambda other: abs(other - band))]
+
+
+def _cost(now: _Trace, before: _Trace, match: float, was_present: bool) -> float:
+    """Return how unlikely two traces are to be of one source; infinity if they are not."""
+    change_db = abs(10 * math.log10(now.power / before.power))
+    cosine = 0.0 if now.towards is None or before.towards is None else float(now.towards @ before.towards)
+    nearby = cosine > _MOVED_COSINE and change_db < _SAME_LEVEL_DB
+    if match > ALIKE or (was_present and (match > _MOVED or nearby)):
+        return -math.log(max(match, 0.1)) + change_db / _DB_A_NEPER * (1.0 if was_present else 0.1)
+    return math.inf
