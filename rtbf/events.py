@@ -65,3 +65,10 @@ class Events:
             self._logged_at[name, subject] = now
             level = logging.INFO if name in ROUTINE else logging.WARNING
             _LOG.log(level, "%s (%s: %d)", message, name, total, extra={"event": name, "total": total})
+
+
+class MuteEvents(Events):
+    """Counts, but logs nothing: for a stream that is not the user's."""
+
+    def _say(self, name: str, subject: str, message: str, total: int) -> None:
+        pass

@@ -12,12 +12,13 @@ from rtbf.config.model import Config
 from rtbf.dsp.beam import BeamReport
 from rtbf.dsp.cast import Cast
 from rtbf.dsp.engine import Engine
+from rtbf.dsp.rehearsal import rehearsals
 from rtbf.dsp.screen.rotation import Rotation
 from rtbf.dsp.screen.screen import Screen
 from rtbf.dsp.setup import Setup, make_setup
 from rtbf.dsp.shortfalls import shortfalls
 from rtbf.errors import ConfigError, InputError
-from rtbf.events import Events
+from rtbf.events import Events, MuteEvents
 from rtbf.kernels.threads import make_runner
 from rtbf.scene.observation import Observation
 from rtbf.scene.roster import Roster, Source
@@ -163,21 +164,12 @@ class Beamformer:
 
     def compile_kernels(self) -> None:
         """Compile now all that this beamformer could need later, whatever it is reconfigured to."""
-        audio = self.setup.kind == "audio"
-        signal = {"kind": self.setup.kind, "frame_samples": 64, "sample_rate_hz": 1000}
-        array = {"layout": "ula", "n_sensors": 3, "spacing_m" if audio else "spacing_wavelengths": 0.3}
-        beams = [
-            {"azimuth_deg": 0, "track": True, "post_filter": audio, "tuning": t} for t in ("auto", "paper")
-        ]
-        # Long enough for the default audio tuning to find the sound steady.
-        noise = np.random.default_rng(0).standard_normal((1200, 3 if audio else 6), np.float32)
-        for window in "exponential", "sliding":
-            covariance = {"window": window, "memory_samples": 128}
-            rehearsal = Beamformer(
-                {"signal": signal, "array": array, "covariance": covariance, "beam": beams}
-            )
-            for hop, _ in rehearsal._hops(noise.view(self._dtype), True):
-                rehearsal._process_hop(hop, np.empty((len(hop), 2), self._dtype), len(hop), True)
+        for config, samples in rehearsals(self.setup):
+            rehearsal = Beamformer(config, MuteEvents())
+            for hop, _ in rehearsal._hops(rehearsal._sensor_samples(samples), True):
+                rehearsal._process_hop(
+                    hop, np.empty((len(hop), len(rehearsal.names)), self._dtype), len(hop), True
+                )
         compile_general_kernels()
 
     def status(self) -> dict[str, Any]:
