@@ -2,6 +2,7 @@
 
 import functools
 import http.server
+import re
 import shutil
 import threading
 from itertools import pairwise
@@ -14,6 +15,7 @@ from selenium.webdriver.common.by import By
 
 from rtbf.counters import FAULTS, ROUTINE
 from tests.cli.scenes import RADIO
+from tests.daemon.harness import IQ, scene
 from tests.daemon.monitor.live import MARKUP, running
 from tests.waiting import wait_for
 
@@ -216,4 +218,46 @@ def test_it_plays_the_beam_and_the_microphone(browser, room):
     assert heard_db["beam"] < heard_db["microphone"] - 2
     find(browser, "#hear-beam")[0].click()
     assert find(browser, "[aria-pressed=true]") == []
+    assert browser.get_log("browser") == []
+
+
+def test_a_click_on_a_source_locks_an_active_beam_and_another_lets_go(browser, line):
+    line.client.add_beam("free")
+    visit(browser, line.url)
+    wait_for(lambda: find(browser, ".beam")[2:])[0].click()
+    weak, strong = wait_for(
+        lambda: len(found := sorted(line.client.sources(), key=lambda s: s["level_db"])) == 2 and found
+    )
+    assert [weak["azimuth_deg"], strong["azimuth_deg"]] == pytest.approx([20, -40], abs=2)
+    mark = wait_for(lambda: find(browser, f'.mark[data-id="{weak["id"]}"]'))[0]
+    for source, button in (weak, "Unlock"), (strong, "Lock"):
+        ActionChains(browser).move_to_element(mark).click().perform()
+        wait_for(lambda button=button: text(browser, "#lock") == button)
+        wait_for(lambda source=source: line.client.status()["beams"][2]["source"] == source["id"])
+    assert len(find(browser, ".source")) == len(find(browser, "#trails g")) == 2
+    line.client.steer(60, beam="free")
+    wait_for(lambda: "absent; sources are at \N{MINUS SIGN}40°, 20°" in find(browser, ".verdict")[2].text)
+    line.client.remove_beam("free")
+    assert browser.get_log("browser") == []
+
+
+@pytest.mark.parametrize(
+    ("tables", "has_plot"),
+    [
+        ({"array": {"n_sensors": 4}, "beam": [{"target": "distinct"}, {"target": "below-noise"}]}, False),
+        ({"signal": IQ["signal"] | {"subbands": 8}, "beam": [{"target": "distinct"}] * 3}, True),
+    ],
+    ids=["no geometry", "subbands"],
+)
+def test_beams_without_a_direction(browser, rig, tables, has_plot):
+    feed, daemon = rig.feed(), rig.start(IQ | {"sink": []} | tables, monitor={"port": 0})
+    browser.get("about:blank")
+    browser.get_log("browser")
+    browser.get(daemon.addresses["monitor"])
+    wait_for(lambda: text(browser, "#feed") == "waiting")
+    feed.send(scene(1 << 16), size=1 << 14)
+    wait_for(lambda: text(browser, "#total") == "of 65.5K" and find(browser, ".source"))
+    assert [find(browser, part)[0].is_displayed() for part in ("#polar", "#azimuth")] == [has_plot] * 2
+    assert len(find(browser, "#patterns .lobes")) == 3 * has_plot
+    assert not re.search("NaN|null|undefined", find(browser, "main")[0].get_attribute("outerHTML"))
     assert browser.get_log("browser") == []
