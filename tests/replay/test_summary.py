@@ -89,3 +89,16 @@ def test_the_list_goes_by_stream_time_through_a_gap_and_both_forms_agree(tmp_pat
         ["1", "6000", "0.06", "1", "12.3", "20.0", "-30.0", "1", 'a, "b"'],
         ["1", "6000", "0.06", "2", "", "", "-30.0", "0", ""],
     ]
+
+
+def test_a_beam_that_points_at_nothing_is_told_where_the_source_is(tmp_path, capsys):
+    waves = noise(60_000, 5, "iq")
+    steering = np.exp(1j * np.pi * np.arange(4) * np.sin(np.radians(-35)))
+    np.save(tmp_path / "in.npy", waves[:, :1] * steering + 0.1 * waves[:, 1:])
+    flags = "-c", write(tmp_path / "radio.toml", RADIO), "--azimuth", 20, "--azimuth", -33
+    assert rtbf("replay", tmp_path / "in.npy", *flags, "-o", tmp_path / "out.npy") == 0
+    astray, right, found = capsys.readouterr().out.splitlines()[1:4]
+    assert astray.startswith("  beam main at 20 degrees: target absent;")
+    assert right.startswith("  beam beam1 at -33 degrees: target found")
+    assert found.startswith("  source 1 at -35 degrees")
+    assert found.endswith("in beam1")
