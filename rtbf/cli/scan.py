@@ -4,7 +4,7 @@ import argparse
 import json
 import math
 import shlex
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,8 @@ from rtbf.scene.peaks import Source, find_peaks
 from rtbf.scene.spectra import Spectra
 from rtbf.survey.census import Census
 from rtbf.survey.telling import telling_part, tones
+from rtbf.survey.transmitters import Transmitters, is_told_apart, list_sources, without_offset
+from rtbf.types import RealArray
 
 _MAX_SOURCES = 64
 _SHOWN_ALIASES = 3
@@ -31,7 +33,9 @@ _ALWAYS = 0.95
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--method", choices=TITLES, help="by default srp-phat for microphones, and otherwise capon")
+    add(
+        "--method", choices=TITLES, help="list the peaks of this spectrum; by default, what a beam would find"
+    )
     add("--sources", type=int, metavar="N", help="list this many; by default, all that are clear")
     add("--elevation", type=number(-90, 90), metavar="DEG", help="search at this elevation only")
     add("-o", "--output", type=Path, metavar="PICTURE", help="draw every method to a .png, .svg or .pdf")
@@ -46,50 +50,90 @@ def run(arguments: argparse.Namespace) -> int:
         check_picture_path(arguments.output)
     events = Events()
     survey = Survey(arguments, events, calibrated=True)
-    array, audio = survey.setup.array, survey.setup.kind == "audio"
-    speech = audio and may_be_speech(array, survey.setup.sample_rate_hz or 0.0)
-    method = arguments.method or ("srp-phat" if speech else "capon")
-    if method == "srp-phat" and not audio:
-        raise InputError("--method srp-phat applies to audio; for iq choose bartlett, capon or music")
-    every_method = arguments.output is not None
-
-    grid = make_grid(array, survey.frequencies_hz, arguments.elevation, events)
-    listens = method == "srp-phat" or (audio and every_method)
-    census = Census(survey.setup, survey.frequencies_hz) if listens else None
-    whole = survey.observe(census.listen if census else None)
-    observation = telling_part(whole) if audio else whole
-    if method == "music" and (arguments.sources or 0) >= (n_sensors := observation.array.n_sensors):
-        raise InputError(f"--sources {arguments.sources}: MUSIC needs fewer than the {n_sensors} sensors")
-    sources, notes = [], []
-    if census and method == "srp-phat":
-        sources = census.sources(grid, arguments.sources, arguments.elevation)
-        # The census listens to onsets, which a steady tone does not have.
-        if not (arguments.method or any(source.clear for source in sources)) and (steady := tones(whole)):
-            method, observation = "capon", steady
-            notes.append("Only steady tones were found. In a room, reflections can give those any direction.")
-        elif sources and sources[0].share > _ALWAYS:
-            notes.append("One source is the loudest throughout. --method capon may show others beneath it.")
-    spectra = Spectra(observation, arguments.sources)
-    values = spectra.at(grid.directions) if every_method or method != "srp-phat" else {}
-    if census:
-        values["srp-phat"] = census.density(grid.directions)
-    if method != "srp-phat":
-        sources = find_peaks(spectra, method, grid, values[method], arguments.sources)
-    sources = [_with_mirror(source, array, grid) for source in sources]
-    command = _replay_command(arguments, sources, survey) if whole.n_snapshots < math.inf else None
+    grid = make_grid(survey.setup.array, survey.frequencies_hz, arguments.elevation, events)
+    found = (_scan_audio if survey.setup.kind == "audio" else _scan_iq)(survey, grid, arguments)
+    sources = [_with_mirror(source, survey.setup.array, grid) for source in found.sources]
+    command = _replay_command(arguments, sources, survey) if found.heard.n_snapshots < math.inf else None
 
     if arguments.json:
-        listed = [asdict(source) for source in sources]
-        report = {"v": 1, "method": method, "sources": listed, "replay": command, "counters": events.counts}
-        print(json.dumps(report))
+        report = {"v": 1, "method": found.method, "sources": [asdict(source) for source in sources]}
+        print(json.dumps(report | {"replay": command, "counters": events.counts}))
     else:
-        notes += [f"For a beam on each:\n  {command}"] if command else []
-        heard = _describe(whole if method == "srp-phat" else observation, audio)
-        print(f"{survey.name}: {heard}, {TITLES[method]}\n")
-        print(text_chart(grid, method, values[method]), _table(sources, method), *notes, sep="\n\n")
+        drawn = found.method if found.method in TITLES else "capon"
+        notes = found.notes + ([f"For a beam on each:\n  {command}"] if command else [])
+        print(f"{survey.name}: {_describe(found.heard, survey.setup.kind == 'audio')}, {TITLES[drawn]}\n")
+        print(text_chart(grid, drawn, found.values[drawn]), _table(sources, found.method), *notes, sep="\n\n")
     if arguments.output:
-        draw_spectra(arguments.output, grid, values, sources)
+        draw_spectra(arguments.output, grid, found.values, sources)
     return 0
+
+
+@dataclass(frozen=True)
+class _Found:
+    method: str
+    heard: Observation
+    sources: list[Source]
+    values: dict[str, RealArray]
+    """Each spectrum that is needed, on the grid."""
+    notes: list[str] = field(default_factory=list)
+
+
+def _in_spectrum(observation: Observation, method: str, grid: Grid, n_sources: int | None) -> _Found:
+    if method == "music" and (n_sources or 0) >= (n_sensors := observation.array.n_sensors):
+        raise InputError(f"--sources {n_sources}: MUSIC needs fewer than the {n_sensors} sensors")
+    spectra = Spectra(observation, n_sources)
+    values = spectra.at(grid.directions)
+    return _Found(method, observation, find_peaks(spectra, method, grid, values[method], n_sources), values)
+
+
+def _scan_iq(survey: Survey, grid: Grid, arguments: argparse.Namespace) -> _Found:
+    method, n_sources = arguments.method, arguments.sources
+    if method == "srp-phat":
+        raise InputError("--method srp-phat applies to audio; for iq choose bartlett, capon or music")
+    transmitters = Transmitters(survey.setup.array.channels)
+    observation = survey.observe(transmitters.listen)
+    # A stored matrix has no samples by which to tell signals apart.
+    if not 2 * observation.array.n_sensors <= observation.n_snapshots < math.inf:
+        return _in_spectrum(observation, method or "capon", grid, n_sources)
+    scene = transmitters.scene(observation)
+    found = _in_spectrum(without_offset(observation, scene), method or "capon", grid, n_sources)
+    if method or not is_told_apart(scene):
+        return found
+    sources = list_sources(scene, observation, grid, arguments.elevation)
+    if n_sources:
+        # Each source accounts for the peak that is nearest to it.
+        peaks = found.sources
+        for source in sources[: len(peaks)]:
+            del peaks[int(np.argmax([peak.towards @ source.towards for peak in peaks]))]
+        sources = (sources + [replace(peak, clear=False) for peak in peaks])[:n_sources]
+    return replace(found, method="signatures", sources=sources)
+
+
+def _scan_audio(survey: Survey, grid: Grid, arguments: argparse.Namespace) -> _Found:
+    speech = may_be_speech(survey.setup.array, survey.setup.sample_rate_hz or 0.0)
+    method, n_sources = arguments.method or ("srp-phat" if speech else "capon"), arguments.sources
+    if method != "srp-phat" and not arguments.output:
+        return _in_spectrum(telling_part(survey.observe()), method, grid, n_sources)
+    census = Census(survey.setup, survey.frequencies_hz)
+    whole = survey.observe(census.listen)
+    sources = census.sources(grid, n_sources, arguments.elevation)
+    if method != "srp-phat":
+        found = _in_spectrum(telling_part(whole), method, grid, n_sources)
+    # The census listens to onsets, which a steady tone does not have.
+    elif not (arguments.method or any(source.clear for source in sources)) and (steady := tones(whole)):
+        found = _in_spectrum(steady, "capon", grid, n_sources)
+        found.notes.append(
+            "Only steady tones were found. In a room, reflections can give those any direction."
+        )
+    else:
+        values = Spectra(telling_part(whole), n_sources).at(grid.directions) if arguments.output else {}
+        found = _Found(method, whole, sources, values)
+        if sources and sources[0].share > _ALWAYS:
+            found.notes.append(
+                "One source is the loudest throughout. --method capon may show others beneath it."
+            )
+    found.values["srp-phat"] = census.density(grid.directions)
+    return found
 
 
 def _replay_command(arguments: argparse.Namespace, sources: list[Source], survey: Survey) -> str | None:

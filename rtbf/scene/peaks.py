@@ -13,6 +13,7 @@ from rtbf.types import RealArray
 
 _SPARE_PEAKS = 24
 _ALIKE = 0.98
+_SAME_DEG = 2.0
 _LEAST_DIP, _LEAST_DIP_OF_RANGE = 1.07, 0.2
 """Two peaks are one unless the way between them dips by 0.3 dB, or by a fifth of a flat spectrum's range."""
 _NO_SHARE = 2e-7
@@ -32,6 +33,10 @@ class Source:
     """False for a peak that is listed only because more sources were asked for."""
     aliases_deg: list[tuple[float, float]]
     """Other directions that were searched, and that the array cannot tell from this one."""
+
+    @property
+    def towards(self) -> RealArray:
+        return direction(self.azimuth_deg, self.elevation_deg)
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,20 @@ def find_peaks(
         for p, share in zip(listed, shares, strict=True)
     ]
     return [source for source in sources if source.clear or n_sources]
+
+
+def aliases_deg(observation: Observation, grid: Grid, place: RealArray) -> list[tuple[float, float]]:
+    """Return the other directions of `grid` that a narrowband array cannot tell from `place`."""
+    array, carrier_hz = observation.array, observation.frequencies_hz[0]
+    look = array.steering(carrier_hz, place[0], place[1]).conj() / np.abs(array.gains) ** 2
+
+    def pattern(directions: RealArray) -> RealArray:
+        chunks = np.array_split(directions, 1 + len(directions) * array.n_sensors // 2**19)
+        return np.concatenate([np.abs(array.steering(carrier_hz, *chunk.T) @ look) for chunk in chunks])
+
+    lobes = grid.peaks(pattern, pattern(grid.directions), _SPARE_PEAKS)[0]
+    lobes = lobes[direction(*lobes.T) @ direction(*place) < math.cos(math.radians(_SAME_DEG))]
+    return [(float(lobe[0]), float(lobe[1])) for lobe in lobes if _is_alias(observation, lobe, place)]
 
 
 def _is_clear(spectra: Spectra, place: RealArray, known: RealArray, probes: RealArray) -> bool:

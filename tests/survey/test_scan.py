@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 import soundfile
 
+from rtbf import Beamformer
 from rtbf.array.presets import PRESETS
 from tests.cli.scenes import rtbf
 from tests.survey.scenes import LINE, RATE_HZ, circle, radio, sound, towards
@@ -295,3 +296,18 @@ def test_a_band_without_a_bin_is_refused(bench):
 def test_a_talker_is_found_in_a_third_of_a_second(bench):
     samples = sound(MICROPHONES, [(70, 0, 20)], 1)[: RATE_HZ // 3]
     assert bench.configure(MICROPHONES, "audio").azimuths(samples) == near(70, within=3)
+
+
+def test_a_transmitter_with_echoes_is_one_source_and_the_beamformer_agrees(bench):
+    rng = np.random.default_rng(0)
+    waves = np.c_[1j ** rng.integers(4, size=16000), np.exp(1j * np.cumsum(0.3 * rng.standard_normal(16000)))]
+    rays = np.exp(2j * np.pi * np.array([towards(-30), towards(25)]) @ LINE.T)
+    signatures = rays + 0.4 * rng.standard_normal((2, 10, 2)) @ [1, 1j]
+    samples = (radio(LINE, [], 16000) + 10 * waves @ signatures + 5 * rng.standard_normal(10)).astype("c8")
+    found = bench.configure(LINE).azimuths(samples)
+    assert found == near(-30, 25, within=3)
+    assert json.loads(bench.out)["method"] == "signatures"
+    beamformer = Beamformer.from_config(bench.config)
+    beamformer.process(samples)
+    assert sorted(source["azimuth_deg"] for source in beamformer.status()["sources"]) == near(*found)
+    assert [source["clear"] for source in bench.scan(samples, "--sources", 3)] == [True, True, False]
