@@ -66,7 +66,7 @@ function showPlots() {
   byId("pattern-key").style.setProperty("--key", colourOf(state, selected));
   byId("polar").setAttribute("aria-valuenow", wrap(selectedBeam().azimuth_deg ?? 0));
   const edges = band?.map((edge) => hertz(Number(edge.toPrecision(2))));
-  show(byId("band"), band ? `(${edges.join(" to ")})` : subbands ? `(${subbands.join(" of ")} subbands)` : "");
+  show(byId("band"), band ? `(${edges.join(" to ")})` : subbands ? `(${[...new Set(subbands)].join(" of ")} subbands)` : "");
   show(byId("aim-hint"), canAim() ? HINTS[selectedBeam().target] : "");
 }
 
