@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import logging
 import tempfile
 from pathlib import Path
 
@@ -73,6 +74,8 @@ def main():
     arguments = parser.parse_args()
     if arguments.runs < 1:
         parser.error("--runs must be at least 1")
+    # Beams on an uncalibrated array rightly complain.
+    logging.disable(logging.WARNING)
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     labels = [f"{gain_db:g} dB, {phase_deg:g}°" for gain_db, phase_deg in ERRORS]
     print("Median dB below the optimal SINR, without / with calibration")

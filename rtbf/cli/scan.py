@@ -106,6 +106,10 @@ def _scan_iq(survey: Survey, grid: Grid, arguments: argparse.Namespace) -> _Foun
         for source in sources[: len(peaks)]:
             del peaks[int(np.argmax([peak.towards @ source.towards for peak in peaks]))]
         sources = (sources + [replace(peak, clear=False) for peak in peaks])[:n_sources]
+    if any(map(scene.misfits, scene.sources)):
+        found.notes.append(
+            "A source fits no direction. Check the cables' order and the geometry, or calibrate."
+        )
     return replace(found, method="signatures", sources=sources)
 
 

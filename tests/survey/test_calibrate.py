@@ -113,8 +113,9 @@ def test_an_audio_beam_gets_its_target_back_as_the_reference_hears_it(bench):
 def test_calibration_wins_back_the_loss_from_channel_errors(tmp_path, array):
     ideal, _ = evaluate_calibration.losses_db(array, (0, 0), 0, tmp_path)
     raw, calibrated = evaluate_calibration.losses_db(array, (3, 180), 0, tmp_path)
-    assert raw[0] > ideal[0] + 6
-    assert calibrated[0] < ideal[0] + 1
+    default, mvdr = 0, 2
+    assert raw[mvdr] > ideal[mvdr] + 6
+    assert calibrated[[default, mvdr]] == pytest.approx(ideal[[default, mvdr]], abs=1)
 
 
 def test_a_dead_channel_is_named_and_taken_as_ideal(bench):

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.survey.scenes import towards
+from tests.survey.scenes import LINE, towards
 
 
 @pytest.mark.parametrize(
@@ -33,3 +33,15 @@ def test_three_sky_sources_are_found_within_one_and_a_half_degrees(bench, shared
     truths = [towards(90 - bearing, up) for bearing, up in ((299.98, 68.94), (296.00, 32.65), (97.63, 35.16))]
     assert np.degrees(np.arccos(np.sum(np.multiply(found, truths), axis=1))).max() < 1.5
     assert "channel 46 is dead" in bench.errors
+
+
+def test_a_transmitter_in_a_room_is_one_source(bench, shared_data):
+    folder = shared_data / "nflop_rtlsdr"
+    bench.configure(LINE[:9])
+    n_near = n_alone = 0
+    for name, truth in json.loads((folder / "truth.json").read_text()).items():
+        sources = bench.scan(np.load(folder / name) @ [1, 1j])
+        n_near += abs(sources[0]["azimuth_deg"] - truth["azimuth_deg"]) < 10
+        n_alone += len(sources) == 1
+    assert n_near >= 24
+    assert n_alone >= 22

@@ -311,3 +311,10 @@ def test_a_transmitter_with_echoes_is_one_source_and_the_beamformer_agrees(bench
     beamformer.process(samples)
     assert sorted(source["azimuth_deg"] for source in beamformer.status()["sources"]) == near(*found)
     assert [source["clear"] for source in bench.scan(samples, "--sources", 3)] == [True, True, False]
+
+
+def test_swapped_cables_are_suspected(bench):
+    assert (
+        bench.configure(LINE).run("scan", radio(LINE, [(20, 0, 20)])[:, [3, 1, 2, 0, 4, 7, 6, 5, 8, 9]]) == 0
+    )
+    assert "fits no direction" in bench.out
