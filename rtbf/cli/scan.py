@@ -121,14 +121,13 @@ def _scan_audio(survey: Survey, grid: Grid, arguments: argparse.Namespace) -> _F
     census = Census(survey.setup, survey.frequencies_hz)
     whole = survey.observe(census.listen)
     sources = census.sources(grid, n_sources, arguments.elevation)
-    if method != "srp-phat":
-        found = _in_spectrum(telling_part(whole), method, grid, n_sources)
-    # The census listens to onsets, which a steady tone does not have.
-    elif not (arguments.method or any(source.clear for source in sources)) and (steady := tones(whole)):
+    # The census listens to broadband onsets, which a steady tone or a narrow band does not have.
+    is_lost = not (arguments.method or any(source.clear for source in sources))
+    if method != "srp-phat" or (is_lost and arguments.band):
+        found = _in_spectrum(telling_part(whole), "capon" if is_lost else method, grid, n_sources)
+    elif is_lost and (steady := tones(whole)):
         found = _in_spectrum(steady, "capon", grid, n_sources)
-        found.notes.append(
-            "Only steady tones were found. In a room, reflections can give those any direction."
-        )
+        found.notes.append("Only steady tones were found. In a room, echoes can give those any direction.")
     else:
         values = Spectra(telling_part(whole), n_sources).at(grid.directions) if arguments.output else {}
         found = _Found(method, whole, sources, values)

@@ -78,7 +78,7 @@ class Census:
         return np.asarray(np.concatenate(blurred) / self._n_looks)
 
     def sources(self, grid: Grid, n_sources: int | None, elevation_deg: float | None) -> list[Source]:
-        """List sources, the busiest first: `n_sources` of them if given, or else all that are clear."""
+        """List sources, the busiest first: `n_sources` of them if given, or else all but the rarest."""
         found: list[tuple[RealArray, int]] = []
         # A talker who falls silent and moves a little, or outlives a channel, has several tracks.
         for tally in sorted(self._tallies.values(), key=lambda tally: -tally.n_seen):
@@ -90,8 +90,9 @@ class Census:
             else:
                 found.append((place, tally.n_clearest))
         found.sort(key=lambda source: -source[1])
-        least = max(_LEAST_SHARE * self._n_looks, _LEAST_OF_BUSIEST * (found[0][1] if found else 0))
-        listed = [(place, n / self._n_looks, n >= least) for place, n in found if n >= least or n_sources]
+        fewest = _LEAST_OF_BUSIEST * (found[0][1] if found else 0)
+        least = max(_LEAST_SHARE * self._n_looks, fewest)
+        listed = [(place, n / self._n_looks, n >= least) for place, n in found if n >= fewest or n_sources]
         if n_sources and self._votes:
             peaks = grid.peaks(self.density, self.density(grid.directions), 2 * n_sources)
             for place, height in zip(self._view.places(*peaks[0].T), peaks[1], strict=True):

@@ -177,8 +177,16 @@ def test_a_steady_tone_is_found(bench, frequency_hz, noise):
     samples = 0.1 * np.sin(2 * np.pi * frequency_hz * time_s) + noise * sound(MICROPHONES, [])
     samples = np.round(samples * 2**15) / 2**15
     bench.configure(MICROPHONES, "audio")
-    for flags in (), ("--method", "capon"), ("--method", "bartlett"):
+    narrow = "--band", frequency_hz - 20, frequency_hz + 20
+    for flags in (), ("--method", "capon"), ("--method", "bartlett"), narrow:
         assert bench.azimuths(samples, *flags) == near(70, within=1)
+
+
+def test_one_word_in_a_long_silence_is_listed_as_doubtful(bench):
+    samples = sound(MICROPHONES, [], 40)
+    samples[RATE_HZ : RATE_HZ + 4000] += sound(MICROPHONES, [(-100, 0, 30)], 1)[:4000]
+    (source,) = bench.configure(MICROPHONES, "audio").scan(samples)
+    assert ([source["azimuth_deg"]], source["clear"]) == (near(-100, within=3), False)
 
 
 def test_a_source_that_is_hardly_ever_heard_is_never_clear(bench):
