@@ -11,7 +11,7 @@ from rtbf.scene.narrowband.scene import Scene, read_scene
 from rtbf.scene.narrowband.sky import Sky
 from rtbf.scene.observation import Observation
 from rtbf.scene.peaks import Source, aliases_deg
-from rtbf.types import RealArray, Samples
+from rtbf.types import ComplexArray, RealArray, Samples
 
 _MOST_HOPS = 32
 
@@ -21,7 +21,8 @@ class Transmitters:
 
     def __init__(self, channels: tuple[int, ...]) -> None:
         self._channels = channels
-        self._sum, self._n_samples = np.zeros(len(channels), complex), 0
+        self._sum: ComplexArray = np.zeros(len(channels), complex)
+        self._n_samples = 0
         self._hops: list[Samples] = []
         self._n_hops, self._stride = 0, 1
 

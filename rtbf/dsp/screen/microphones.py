@@ -35,7 +35,7 @@ class Microphones:
         self.signs: RealArray = np.ones(n_sensors)
         self._streaks = np.zeros(n_sensors, int)
         self._probations = np.full(n_sensors, _PROBATION)
-        self._proposed_signs = self.signs
+        self._proposed_signs: RealArray = self.signs
         self._loudness = 0.0
         """A typical microphone's power in the louder of recent spells."""
         self._highest_level, self._spread = 0.0, 1.0
@@ -109,7 +109,7 @@ class Microphones:
         one, other = sensors[rows], sensors[neighbours[rows, columns]]
         self._links[one, other] = self._links[other, one] = polarities[rows, columns]
         signs, links = self.signs[sensors], self._links[np.ix_(sensors, sensors)]
-        proposed = self.signs.copy()
+        proposed: RealArray = self.signs.copy()
         if np.any(links * np.outer(signs, signs) < 0):
             self._unsettled |= len(rows) > 0
             proposed[sensors] = _consistent(signs, links, sensors == self._array.reference)
