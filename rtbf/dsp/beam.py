@@ -39,7 +39,10 @@ def report(aim: BeamConfig, gap_db: float | None, capped_bins: int, state: Targe
 def carried_aim(config: BeamConfig, before: BeamConfig, aim: BeamConfig) -> BeamConfig:
     """Return `config` at the `aim` to which tracking had led the beam `before`, unless it was turned."""
     tracked = config.track and config.azimuth_deg == before.azimuth_deg
-    return config.model_copy(update={"azimuth_deg": aim.azimuth_deg}) if tracked else config
+    turned = {"azimuth_deg": aim.azimuth_deg}
+    if config.elevation_deg == before.elevation_deg != aim.elevation_deg:
+        turned["elevation_deg"] = aim.elevation_deg
+    return config.model_copy(update=turned) if tracked else config
 
 
 class Proof:

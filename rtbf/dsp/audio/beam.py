@@ -1,106 +1,114 @@
-"""One beam: what it learns, where it points, its weights and its output."""
-
-import math
-from collections.abc import Callable
+"""One beam: its sources, its weights and its output."""
 
 import numpy as np
 
-from rtbf.array.model import direction
 from rtbf.config.beamformer import BeamConfig
+from rtbf.dsp.audio.aim import Aim
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.stft import Synthesis
 from rtbf.dsp.audio.tunings.default import Auto
 from rtbf.dsp.audio.tunings.published import ClosedForm, DelayAndSum, Paper
-from rtbf.dsp.audio.tunings.room import Learner
-from rtbf.dsp.beam import BeamReport, report
+from rtbf.dsp.beam import BeamReport, TargetState, report
+from rtbf.dsp.cast import Cast
+from rtbf.dsp.verdict import Verdict
 from rtbf.kernels.threads import Run
 from rtbf.kernels.tiles import REAL, count_tiles, zeros
-from rtbf.scene.tracker import Tracker
-from rtbf.scene.wideband.directions import half_width_deg
-from rtbf.scene.wideband.sector import Sector
-from rtbf.scene.wideband.steered import SteeredPower
+from rtbf.scene.wideband.mixture import UNHEARD
+from rtbf.scene.wideband.scene import Scene
 from rtbf.types import Samples
 
 _METHODS = {"delay-and-sum": DelayAndSum, "closed-form": ClosedForm, "mvdr": Paper, "inner-socp": Paper}
 _SETTLING_STEPS = 8
-_RESPONSE_S, _DEAD_BAND_DEG = 0.12, 1.5
-_FADE_DEG = 4.0
-"""What was learned of the target fades by a factor of e for each turn of this size."""
+_PATIENCE_S = 2.0
+"""A target must be missed for this long before the log says so."""
+_LEAST_GAIN = 0.2
+
+
+def needs_scene(config: BeamConfig) -> bool:
+    return config.auto or config.post_filter or config.track
 
 
 class Beam:
     """Building one changes nothing else, so that a new configuration can still be refused."""
 
     def __init__(
-        self,
-        context: Context,
-        config: BeamConfig,
-        aim: BeamConfig,
-        map_at: Callable[[float | None], SteeredPower],
+        self, context: Context, scene: Scene | None, cast: Cast, config: BeamConfig, pointed: BeamConfig
     ) -> None:
-        """`aim` is `config` as tracking has left it. `map_at` returns the shared map for a range."""
+        """`pointed` is `config` as tracking has left it."""
         setup = context.setup
         self.config, self._context = config, context
-        self.sector: Sector | None = None
-        self.learner: Learner | None = None
-        self._tracker = Tracker(_DEAD_BAND_DEG)
-        # One place gives no direction, and its best beam is the plain mean.
-        has_extent = np.ptp(setup.array.positions_m[context.active], axis=0).any()
-        if has_extent and (config.auto or config.post_filter or config.track):
-            self.sector = Sector(setup.n_bins, map_at(config.range_m), aim)
-            if config.auto or config.post_filter:
-                self.learner = Learner(context, self.sector)
-        self.method: DelayAndSum | Auto
+        self.aim = Aim(scene, cast, config, pointed) if scene and needs_scene(config) else None
+        self.method: DelayAndSum
         if not config.auto:
-            self.method = _METHODS[config.method](context, aim)
+            self.method = _METHODS[config.method](context, pointed)
         else:
-            self.method = Auto(context, aim, self.learner) if self.learner else DelayAndSum(context, aim)
+            self.method = Auto(context, self.aim) if self.aim else DelayAndSum(context, pointed)
         self.synthesis = Synthesis(setup.frame_samples, setup.hop_samples)
         self._gain = zeros(count_tiles(setup.n_bins), dtype=REAL) + 1
+        self._stride = context.stride if config.auto else 1
         self._unsettled = True
+        self._verdict = (
+            Verdict(scene.roster, context.events) if scene and config.target == "direction" else None
+        )
+        self._state: TargetState = None
+        self._state_since_s = 0.0
 
-    def inherit(self, previous: "Beam") -> None:
-        """Take over what `previous` has learned, if it points at the same talker."""
-        old, new = previous.method.beam, self.method.beam
-        turn_deg = _turn_deg(old, new)
-        if self.learner and previous.learner and turn_deg < min(half_width_deg(old), half_width_deg(new)):
-            self.learner.take_over(previous.learner)
-            self.learner.fade_target(math.exp(-turn_deg / _FADE_DEG))
+    @property
+    def pointed(self) -> BeamConfig:
+        return self.aim.pointed if self.aim else self.method.beam
 
-    def process(self, out: Samples, column: int, learn: bool, refresh: bool, run: Run) -> None:
-        """Turn the latest frame into a hop of ``out[:, column]``. The shared maps have been updated."""
-        if self.sector and (learn or self.config.post_filter):
-            self.sector.update()
-            if self.learner:
-                self.learner.update(learn)
-                if self.config.post_filter:
-                    self.learner.post_filter(self._gain)
-            if learn and self.config.track and self.sector.presence:
-                self._follow(self.sector)
-        if refresh:
+    def take_sources(self) -> None:
+        """Call after the scene and the cast have changed."""
+        if self.aim:
+            before = self.aim.pointed
+            self.aim.update()
+            if self.aim.pointed is not before:
+                self.method.steer(self.aim.pointed)
+            if self._verdict:
+                self._tell(self.aim, self._verdict)
+
+    def process(self, out: Samples, column: int, n_hops: int | None, every: int, run: Run) -> None:
+        """Turn the latest frame into a hop of ``out[:, column]``.
+
+        `n_hops` counts the frames, and is None if this one is not learned from. Of those that could refresh
+        the weights, one in `every` does.
+        """
+        if n_hops is not None and n_hops % (self._stride * every) == 0:
             self.method.refresh(run)
         elif self._unsettled and self._context.covariance.n_frames:
             # A new beam that is frozen gets no later chance to converge.
             for _ in range(_SETTLING_STEPS):
                 self.method.refresh(run)
         self._unsettled = False
+        if self.config.post_filter and self.aim:
+            self._post_filter(self.aim)
         self.synthesis.push(self._context.analysis.snapshots, self.method.weights, self._gain, out, column)
 
-    def _follow(self, sector: Sector) -> None:
-        offset_deg, trust = sector.sighting()
-        aim = self._tracker.follow(
-            sector.aim, offset_deg, trust * (1 - self._context.bins.decay(_RESPONSE_S))
-        )
-        if aim is not sector.aim:
-            if self.learner:
-                self.learner.fade_target(math.exp(-_turn_deg(sector.aim, aim) / _FADE_DEG))
-            sector.steer(aim)
-            self.method.steer(aim)
-
     def report(self) -> BeamReport:
-        return report(self.method.beam, self.method.gap_db, self.method.capped_bins)
+        aim, shown = self.aim, self.pointed
+        if (
+            aim
+            and self.config.auto
+            and not self.config.given("elevation_deg")
+            and len(aim.scene.view.axes) > 1
+        ):
+            shown = shown.model_copy(update={"elevation_deg": aim.located().elevation_deg})
+        return report(shown, self.method.gap_db, self.method.capped_bins, aim.state if aim else None)
 
+    def _tell(self, aim: Aim, verdict: Verdict) -> None:
+        state, now_s = aim.state, aim.scene.roster.now_s
+        if state != self._state:
+            self._state, self._state_since_s = state, now_s
+        if state == "found" or now_s - self._state_since_s > _PATIENCE_S * aim.scene.bins.tempo:
+            verdict.say(aim.pointed, state, aim.source.source if aim.source else None)
 
-def _turn_deg(old: BeamConfig, new: BeamConfig) -> float:
-    cosine = direction(old.azimuth_deg, old.elevation_deg) @ direction(new.azimuth_deg, new.elevation_deg)
-    return math.degrees(np.arccos(np.clip(cosine, -1, 1)))
+    def _post_filter(self, aim: Aim) -> None:
+        """Turn down what is surely not the target's; with no target, what is surely another source's."""
+        mixture = aim.scene.mixture
+        aim.scene.judge()
+        if aim.own:
+            foreign = mixture.foreign[aim.sounding_slots()].min(axis=0, initial=1.0)
+        else:
+            others = aim.other_slots[mixture.presence[aim.other_slots] > UNHEARD]
+            foreign = mixture.shares[others].max(axis=0, initial=0.0)
+        np.maximum(1 - 1.5 * foreign, _LEAST_GAIN, out=self._gain)

@@ -14,6 +14,8 @@ from rtbf.events import Events
 from rtbf.scene.wideband.bins import Bins
 from rtbf.types import BoolArray, ComplexArray
 
+_LOOK_S = 0.032
+
 
 @dataclass(frozen=True, eq=False)
 class Context:
@@ -29,7 +31,16 @@ class Context:
     def bins(self) -> Bins:
         setup, rate_hz = self.setup, self.setup.sample_rate_hz or 1.0
         frequencies_hz = np.fft.rfftfreq(setup.frame_samples) * rate_hz
-        return Bins(setup.array, self.active, frequencies_hz, setup.hop_samples / rate_hz)
+        return Bins(setup.array, self.active, frequencies_hz, self.stride * setup.hop_samples / rate_hz)
+
+    @cached_property
+    def stride(self) -> int:
+        """The scene hears one frame in this many: 32 ms apart, but a half to a whole frame."""
+        setup = self.setup
+        apart = max(
+            setup.frame_samples / 2, min(_LOOK_S * (setup.sample_rate_hz or 1.0), setup.frame_samples)
+        )
+        return max(1, round(apart / setup.hop_samples))
 
     @cached_property
     def n_active(self) -> int:

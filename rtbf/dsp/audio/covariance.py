@@ -2,17 +2,13 @@
 
 import math
 
-import numpy as np
-
 from rtbf.dsp.setup import Setup
 from rtbf.kernels.compiler import kernel
-from rtbf.kernels.lanes import Lanes, View, abs2, anywhere, conj, lanes, row, sqrt, where
+from rtbf.kernels.lanes import abs2, anywhere, lanes, row, sqrt
 from rtbf.kernels.tiles import REAL, Tiled, count_tiles, triangle_size, zeros
-from rtbf.solvers.bins.linalg import trace
+from rtbf.solvers.bins.linalg import blend, keep_only, trace
 from rtbf.types import BoolArray
 
-# An entry that has decayed below this is zeroed, long before it could turn subnormal and slow.
-_NEGLIGIBLE = 1e-120
 # A sliding sum is rebuilt before rounding can have cost it more than this many units in the last place.
 _MAX_TURNOVER = 1e5
 
@@ -48,13 +44,6 @@ class Covariance:
             _blend_all(self.matrix, snapshots, 1 / self._mass)
         self.n_frames += 1
 
-    def copy_from(self, other: "Covariance") -> None:
-        """Take on the frames and the window of `other`, keeping `matrix` the same array."""
-        self.matrix[...], self._turnover[...] = other.matrix, other._turnover
-        self.n_frames, self._mass, self._keep = other.n_frames, other._mass, other._keep
-        self._ring = zeros(*other._ring.shape)
-        self._ring[...] = other._ring
-
     def reset(self) -> None:
         """Forget every frame."""
         self.matrix[...] = self._ring[...] = self._turnover[...] = 0
@@ -64,22 +53,6 @@ class Covariance:
         """Forget what the other sensors received."""
         keep_only(self.matrix, active)
         self._ring[..., ~active] = 0
-
-
-def keep_only(matrix: Tiled, active: BoolArray) -> None:
-    """Zero the rows and columns of a tiled triangle where `active`, (n_sensors,), is false."""
-    rows, columns = np.tril_indices(len(active))
-    matrix[:, ~(active[rows] & active[columns])] = 0
-
-
-@kernel
-def blend(matrix: View, keep: Lanes, y: View, weight: Lanes) -> None:
-    """Set `matrix` to ``keep * matrix + weight * y y^H``."""
-    for i in range(len(y)):
-        weighted = weight * y[i]
-        for j in range(i + 1):
-            entry = keep * matrix[row(i) + j] + weighted * conj(y[j])
-            matrix[row(i) + j] = where(abs2(entry) > _NEGLIGIBLE**2, entry, 0.0)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The audio engine: one STFT and one sample covariance, shared by any number of beams."""
+"""The audio engine: one STFT, one sample covariance and one scene, shared by any number of beams."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from rtbf.dsp.audio.beam import Beam
+from rtbf.dsp.audio.beam import Beam, needs_scene
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance
 from rtbf.dsp.audio.predict.cleaner import Cleaner
@@ -18,7 +18,7 @@ from rtbf.events import Events
 from rtbf.kernels.threads import Run, run_in_turn
 from rtbf.kernels.tiles import from_tiles, get, to_matrix
 from rtbf.scene.roster import Roster
-from rtbf.scene.wideband.steered import SteeredPower
+from rtbf.scene.wideband.scene import Scene
 from rtbf.types import BoolArray, ComplexArray, IntArray, Samples
 
 _LEAST_WORK_A_BEAM = 1_000_000
@@ -37,8 +37,8 @@ class AudioEngine:
         self._run_beams = run if setup.n_bins * n_sensors**3 >= _LEAST_WORK_A_BEAM else run_in_turn
         analysis = Analysis(setup.frame_samples, n_sensors)
         self._context = Context(setup, events, np.ones(n_sensors, bool), analysis, Covariance(setup))
+        self._scene: Scene | None = None
         self._beams: list[Beam] = []
-        self._maps: dict[float | None, SteeredPower] = {}
         self._rebuild(self._context, "nothing")
         self._n_hops = 0
         self._n_spoilt = setup.frame_samples
@@ -51,24 +51,28 @@ class AudioEngine:
         )
 
     def process(self, hop: Samples, out: Samples, n_usable: int, learn: bool) -> None:
-        context = self._context
-        context.analysis.push(hop)
+        context, scene = self._context, self._scene
+        analysis = context.analysis
+        analysis.push(hop)
         self._n_spoilt = context.setup.frame_samples if n_usable < len(hop) else self._n_spoilt - len(hop)
         learn = learn and self._n_spoilt <= 0
-        if self.cleaner:
-            self.cleaner.clean(context.analysis, learn)
-        refresh = learn and self._n_hops % self.refresh_every == 0
         self._n_hops += 1
+        if self.cleaner:
+            self.cleaner.clean(analysis, learn)
         if learn:
-            context.covariance.update(context.analysis.snapshots)
-        if learn or self._post_filters:
-            for steered in self._maps.values():
-                steered.update(context.analysis.spectrum, context.analysis.snapshots)
+            context.covariance.update(analysis.snapshots)
+        if scene and self._n_hops % context.stride == 0:
+            self._hear(scene, learn)
+        shed = self.refresh_every
         if len(self._beams) == 1:
-            self._beams[0].process(out, 0, learn, refresh, self._run)
+            self._beams[0].process(out, 0, self._n_hops if learn else None, shed, self._run)
         else:
-            beams = enumerate(self._beams)
-            self._run_beams([partial(beam.process, out, i, learn, refresh, run_in_turn) for i, beam in beams])
+            if scene and self._run_beams is not run_in_turn:
+                scene.judge()
+            n = self._n_hops if learn else None
+            self._run_beams(
+                [partial(beam.process, out, i, n, shed, run_in_turn) for i, beam in enumerate(self._beams)]
+            )
 
     def restart_framing(self) -> None:
         self._context.analysis.restart()
@@ -81,16 +85,8 @@ class AudioEngine:
         self._rebuild(self._context, "nothing")
 
     def configure(self, setup: Setup, steered: str | None = None) -> None:
-        old = self._context
-        same_array = setup.array.same_as(old.setup.array)
-        unchanged = {
-            beam.config.name: beam for beam in self._beams if same_array and beam.config in setup.beams
-        }
-        self._rebuild(replace(old, setup=setup), "all", unchanged, same_array, steered)
+        self._rebuild(replace(self._context, setup=setup), "all", steered)
         self._context.covariance.configure(setup)
-        for beam in self._beams:
-            if beam.learner:
-                beam.learner.configure(setup)
 
     def set_active(self, active: BoolArray) -> None:
         old = self._context
@@ -100,44 +96,71 @@ class AudioEngine:
             old.covariance.reset()
         else:
             old.covariance.keep_only(active)
-        self._rebuild(replace(old, active=active), "aim" if returned else "all")
+        self._rebuild(replace(old, active=active), "places" if returned else "all")
         self._n_spoilt = old.setup.frame_samples
-
-    def _rebuild(
-        self,
-        context: Context,
-        inherit: Literal["nothing", "aim", "all"],
-        kept: dict[str, Beam] | None = None,
-        same_maps: bool = False,
-        steered: str | None = None,
-    ) -> None:
-        """Replace every beam but those `kept`, or raise and change nothing."""
-        maps = dict(self._maps) if same_maps else {}
-
-        def map_at(range_m: float | None) -> SteeredPower:
-            if range_m not in maps:
-                maps[range_m] = SteeredPower(context.bins, range_m)
-            return maps[range_m]
-
-        previous = {beam.config.name: beam for beam in self._beams}
-        beams = []
-        for config in context.setup.beams:
-            old = None if inherit == "nothing" or config.name == steered else previous.get(config.name)
-            aim = carried_aim(config, old.config, old.method.beam) if old else config
-            same = (kept or {}).get(config.name)
-            beams.append(same if same and same.method.beam == aim else Beam(context, config, aim, map_at))
-        for beam in beams:
-            old = previous.get(beam.config.name)
-            if old and old is not beam:
-                beam.synthesis = old.synthesis
-                if inherit == "all":
-                    beam.inherit(old)
-        self._context, self._beams = context, beams
-        self._maps = {beam.config.range_m: beam.sector.map for beam in beams if beam.sector}
-        self._post_filters = any(config.post_filter for config in context.setup.beams)
 
     def reports(self) -> list[BeamReport]:
         return [beam.report() for beam in self._beams]
 
     def covariances(self, bins: IntArray) -> ComplexArray:
         return np.stack([to_matrix(get(self._context.covariance.matrix, k)) for k in bins])
+
+    def _hear(self, scene: Scene, learn: bool) -> None:
+        analysis = self._context.analysis
+        if not learn:
+            scene.overhear(analysis.spectrum, analysis.snapshots)
+            # Locks run out even while nothing is learned.
+            self._roster.now_s += scene.bins.hop_s
+        elif not scene.listen(
+            analysis.spectrum, analysis.snapshots, bool(self.cleaner and self.cleaner.hears_only_echo)
+        ):
+            return
+        self._give_out_sources()
+
+    def _give_out_sources(self) -> None:
+        self._cast.update(self._context.setup.beams)
+        for beam in self._beams:
+            beam.take_sources()
+
+    def _rebuild(
+        self, context: Context, inherit: Literal["nothing", "places", "all"], steered: str | None = None
+    ) -> None:
+        """Replace the scene and the beams where they have changed, or raise and change nothing."""
+        setup, old = context.setup, self._context
+        same_array = (
+            inherit == "all" and context.active is old.active and setup.array.same_as(old.setup.array)
+        )
+        scene = self._scene_for(context, same_array)
+        previous = {beam.config.name: beam for beam in self._beams}
+        beams = []
+        for config in setup.beams:
+            was = None if inherit == "nothing" or config.name == steered else previous.get(config.name)
+            pointed = carried_aim(config, was.config, was.pointed) if was else config
+            same = was and same_array and was.config == config and (scene is self._scene or not was.aim)
+            beams.append(was if was and same else Beam(context, scene, self._cast, config, pointed))
+
+        if scene and self._scene and scene is not self._scene and inherit != "nothing":
+            scene.take_over(self._scene, models=inherit == "all")
+        elif scene is not self._scene:
+            self._roster.clear()
+        if scene:
+            scene.memory_s = setup.memory_samples / (setup.sample_rate_hz or 1.0)
+        for beam in beams:
+            if was := previous.get(beam.config.name):
+                beam.synthesis = was.synthesis
+                if was.config.target != beam.config.target:
+                    self._cast.sources.pop(beam.config.name, None)
+        self._context, self._scene, self._beams = context, scene, beams
+        self._give_out_sources()
+
+    def _scene_for(self, context: Context, same_array: bool) -> Scene | None:
+        """Sensors that lie in one place give no direction, and so no scene."""
+        setup = context.setup
+        if (
+            not any(map(needs_scene, setup.beams))
+            or not np.ptp(setup.array.positions_m[context.active], 0).any()
+        ):
+            return None
+        return (
+            self._scene if self._scene and same_array else Scene(context.bins, self._roster, context.events)
+        )

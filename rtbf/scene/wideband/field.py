@@ -19,11 +19,11 @@ _WHITE_SHARE = 0.3
 class Field:
     """Diffuse sound at each of `frequencies_hz`. Inactive sensors have zeros."""
 
-    def __init__(self, bins: Bins, frequencies_hz: RealArray) -> None:
+    def __init__(self, bins: Bins, frequencies_hz: RealArray, white_share: float = _WHITE_SHARE) -> None:
         array = bins.array
         used = np.outer(bins.active, bins.active)
         diffuse = used * np.sinc(2 * frequencies_hz[:, None, None] * array.distances_m / array.speed_m_s)
-        inverse = np.linalg.inv(diffuse + _WHITE_SHARE * np.eye(array.n_sensors)) * used
+        inverse = np.linalg.inv(diffuse + white_share * np.eye(array.n_sensors)) * used
         response = array.gains * np.exp(-2j * np.pi * np.outer(frequencies_hz, array.delays_s))
         products = response[:, :, None] * response[:, None].conj()
         self._diffuse = diffuse * products

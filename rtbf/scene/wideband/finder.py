@@ -9,7 +9,6 @@ Here a tile holds eight directions, not eight bins.
 """
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,23 +20,29 @@ from rtbf.kernels.tiles import COMPLEX_SINGLE, REAL, WIDTH, Tiled, count_tiles, 
 from rtbf.scene.wideband.bins import Bins
 from rtbf.scene.wideband.field import SHARPNESS, Field
 from rtbf.scene.wideband.levels import Levels
-from rtbf.scene.wideband.view import View
+from rtbf.scene.wideband.view import Place, View
 from rtbf.types import ComplexArray, IntArray, RealArray
 
 _LOOK_S = 0.032
-_BINS_A_LOOK = 80
+_BINS_A_LOOK = 72
+_STARTLING, _LEAST_STARTLING = 2.0, 0.06
+"""A sound is new if its onsets weigh this many times those of the last look, plus this share of all bins."""
+_SWOLLEN = 10.0
+"""Steady noise seldom has this many times the power of its floor. Bins that do weigh more, and swell."""
 _SIGHTINGS_A_LOOK = 3
 _LEAST_STRENGTH = 0.9
 _CHANCE = 2.6, 0.85
-"""Noise reaches so many standard deviations in one look of a hundred: this, plus that times its bins' crest."""
+"""The standard deviations that noise seldom reaches: this, plus that times the crest factor of its fits."""
 _DIFFUSE_SHARE = 0.8
 """Diffuse sound favours some directions, and white noise none. This share of the favour is taken off."""
 _EXPLAINED = 0.4
 """A source explains a bin whose fit there is this share of the bin's best."""
-_STEPS = 0.04, 0.13, 0.2
+_STEPS = 0.04, 0.15, 0.2
 """Of the grid for a line, a plane and a solid."""
 _MOST_PHASE = 1.2
 """Waves are left out once half a step of the grid turns their phase at the array's edge by this much."""
+_SAG, _NEAREST_M, _MOST_BENDS = 0.45, 0.25, 9
+"""A large array also tries near sources, whose waves each sag by this many of its shortest waves more."""
 _GROUP_PHASE, _LARGEST_GROUP = 0.3, 4
 _N_NEIGHBOURS = 3, 14, 12
 
@@ -45,7 +50,8 @@ _N_NEIGHBOURS = 3, 14, 12
 class Sighting(NamedTuple):
     place: list[float]
     """See `rtbf.scene.wideband.view`."""
-    range_m: float | None
+    bend: float
+    """How curved the wave is: 0 from afar, and 1 more for each step that the array can tell."""
     strength: float
     """The height of the peak, over that which noise reaches in one look of a hundred."""
     breadth: float
@@ -57,21 +63,25 @@ class Sighting(NamedTuple):
 class Finder:
     """Needs two active sensors that lie apart."""
 
-    def __init__(self, bins: Bins, ranges_m: Iterable[float] = ()) -> None:
-        """Sources are sought far away, and at those of `ranges_m` that the array can tell from afar."""
+    def __init__(self, bins: Bins) -> None:
         array = bins.array
         self.view, self.levels = View(array.positions_m[bins.active]), Levels(bins)
         step = _STEPS[len(self.view.axes) - 1]
         n_bins = bins.bins_down_to(math.pi * self.view.radius_m * step / _MOST_PHASE)
         shortest_m = max(array.speed_m_s / bins.frequencies_hz[n_bins - 1], self.view.radius_m / 6)
-        self.ranges_m = [None, *sorted({r for r in ranges_m if array.aperture_m**2 / r > 4 * shortest_m})]
+        self.first_range_m = array.aperture_m**2 / (8 * _SAG * shortest_m)
+        """Where a source has a bend of 1."""
+        self.n_bends = 1 + min(int(self.first_range_m / max(array.aperture_m / 2, _NEAREST_M)), _MOST_BENDS)
 
         # Neighbouring bins share their filters, which keeps the table within the CPU's cache.
         spread_s = array.aperture_m / array.speed_m_s + np.ptp(array.delays_s)
         group = int(np.clip(_GROUP_PHASE / (np.pi * bins.frequencies_hz[1] * spread_s), 1, _LARGEST_GROUP))
         frequencies_hz = (np.arange(0, n_bins, group) + (group - 1) / 2) * bins.frequencies_hz[1]
         field, directions = Field(bins, frequencies_hz), self.view.grid(step)
-        steering = [array.steering(frequencies_hz, *angles_deg(directions), r) for r in self.ranges_m]
+        steering = [
+            array.steering(frequencies_hz, *angles_deg(directions), self.range_m(bend))
+            for bend in range(self.n_bends)
+        ]
         filters = field.filters(np.concatenate(steering, axis=1))
         # Two tiles of directions are taken at a time.
         filters = np.pad(filters, ((0, 0), (0, -filters.shape[1] % (2 * WIDTH)), (0, 0)), "wrap")
@@ -82,7 +92,7 @@ class Finder:
         self._favour = zeros(*self._filters.shape[:2], dtype=REAL)
         self._favour.reshape(len(filters), -1)[...] = _DIFFUSE_SHARE * field.favour(filters)
         self._group, self._precision = group, field.precision
-        self._worth = (1 - field.chance).repeat(group)[:n_bins]
+        self.worth = (1 - field.chance).repeat(group)[:n_bins]
         self._places = directions @ self.view.axes.T
         self._neighbours, self._slopes, self._tangents = _quadratic_fits(self._places)
 
@@ -92,26 +102,35 @@ class Finder:
         self._notes = np.zeros((len(self._rows), 3))
         self._sum = zeros(self._filters.shape[1], dtype=REAL)
         self._found = np.zeros((_SIGHTINGS_A_LOOK, 4 + len(self.view.axes)))
-        self._heard = [a.ravel() for a in (self.levels.onset, self.levels.power, self.levels.floor)]
+        levels = self.levels
+        self._onset, self._power, self._floor = (
+            a.ravel()[:n_bins] for a in (levels.onset, levels.power, levels.floor)
+        )
+        self.rested, self._startling, self._least_startling = (
+            False,
+            0.0,
+            _LEAST_STARTLING * float(self.worth.sum()),
+        )
         self.power = 0.0
         """Of the latest frame, summed over its bins and sensors."""
 
-    def listen(self, spectrum: ComplexArray) -> list[Sighting] | None:
-        """Take in a frame, (n_sensors, n_bins). Every 32 ms, return what was seen: the clearest first."""
+    def range_m(self, bend: float) -> float | None:
+        """Return the range of a source with this `Sighting.bend`; None is far away."""
+        return self.first_range_m / bend if bend > 0.2 else None
+
+    def listen(self, spectrum: ComplexArray, may_rest: bool = False) -> list[Sighting] | None:
+        """Take in a frame, (n_sensors, n_bins). Every 32 ms, return what was seen: the clearest first.
+
+        With `may_rest`, every other look is left out unless a new sound has begun.
+        """
         self.power = self.levels.update(spectrum)
-        self._n_rows = _map_bins(
-            spectrum,
-            *self._heard,
-            self._worth,
-            self._quota,
-            self._group,
-            self._precision,
-            self._filters,
-            self._favour,
-            self._rows,
-            self._notes,
-            self._n_rows,
-        )
+        weights = self.worth * self._onset**2 * self._power / (self._power + _SWOLLEN * self._floor)
+        novelty = float(weights.sum())
+        self.rested = may_rest and self._look_hops == 1 and not self.rested and novelty <= self._startling
+        if self.rested:
+            return None
+        self._startling = _STARTLING * novelty + self._least_startling
+        self._n_rows = self._map(spectrum, weights, novelty / self._quota, self._n_rows)
         self._n_frames += 1
         if self._n_frames % self._look_hops:
             return None
@@ -119,9 +138,25 @@ class Finder:
         n_found = _pick(self._rows, self._notes, self._n_rows, *tables, self._sum, self._found)
         self._n_rows = 0
         return [
-            Sighting(self.view.confine(place), self.ranges_m[int(shell)], strength, breadth, swell)
-            for shell, strength, breadth, swell, *place in self._found[:n_found].tolist()
+            Sighting(self.view.confine(place), bend, strength, breadth, swell)
+            for bend, strength, breadth, swell, *place in self._found[:n_found].tolist()
         ]
+
+    def support(self, spectrum: ComplexArray, weights: RealArray, places: list[Place]) -> RealArray:
+        """Return how well each of `places` explains the lowest bins, by their `weights`. The best place has 1.
+
+        Call this only after `listen` has returned a list.
+        """
+        weights = weights[: len(self.worth)] * self.worth[: len(weights)]
+        n_rows = self._map(spectrum, weights, 2 * float(weights.sum()) / _BINS_A_LOOK, 0)
+        total = self._rows[:n_rows].sum(axis=0).ravel()[: self.n_bends * len(self._places)]
+        nearest = np.square(self._places - np.array(places)[:, None]).sum(axis=2).argmin(axis=1)
+        return np.asarray(total.reshape(self.n_bends, -1)[:, nearest].max(axis=0) / (total.max() + 1e-30))
+
+    def _map(self, spectrum: ComplexArray, weights: RealArray, step: float, n_rows: int) -> int:
+        tables = self._group, self._precision, self._filters, self._favour
+        levels = self._power, self._floor
+        return _map_bins(spectrum, weights, step + 1e-9, *levels, *tables, self._rows, self._notes, n_rows)
 
 
 def _quadratic_fits(places: RealArray) -> tuple[IntArray, RealArray, RealArray]:
@@ -137,7 +172,7 @@ def _quadratic_fits(places: RealArray) -> tuple[IntArray, RealArray, RealArray]:
     tangents = np.linalg.svd(offsets)[2][:, :2]
     reach = 0.75 * _STEPS[n_axes - 1]
     x = offsets @ tangents.mT / reach
-    weights = np.exp(-np.sum(x**2, axis=-1, keepdims=True) / 8)
+    weights = np.exp(-np.sum(x**2, axis=-1, keepdims=True) / 4)
     terms = np.concatenate([np.ones_like(weights), x, x**2], axis=-1)
     fits = (np.linalg.pinv(weights * terms) * weights.mT)[:, 1:]
     slopes = fits.reshape(len(places), 2, x.shape[-1], -1).swapaxes(1, 2)
@@ -151,11 +186,10 @@ def _quadratic_fits(places: RealArray) -> tuple[IntArray, RealArray, RealArray]:
 @kernel
 def _map_bins(
     spectrum: ComplexArray,
-    onset: RealArray,
+    weights: RealArray,
+    step: float,
     power: RealArray,
     floor: RealArray,
-    worth: RealArray,
-    quota: int,
     group: int,
     precision: ComplexArray,
     filters: Tiled,
@@ -164,18 +198,14 @@ def _map_bins(
     notes: RealArray,
     n_rows: int,
 ) -> int:
-    """Add about `quota` bins to the first `n_rows` of `rows`, and return how many there are then.
+    """Add bins to the first `n_rows` of `rows`, and return how many there are then.
 
-    Bins are drawn at even steps of their summed weight. A row is a bin's weighted fit in each direction,
+    Bins are drawn at each `step` of their summed `weights`. A row is a bin's weighted fit in each direction,
     less its mean. Its notes are its peak, its variance and the bin's swell.
     """
     _, n_tiles, n_sensors = filters.shape
-    step = 1e-9
-    for k in range(len(worth)):
-        step += worth[k] * onset[k] ** 2 / quota
     due = step / 2
-    for k in range(len(worth)):
-        weight = worth[k] * onset[k] ** 2
+    for k, weight in enumerate(weights):
         due -= min(weight, step)
         if due > 0.0 or n_rows == len(rows):
             continue
@@ -200,7 +230,7 @@ def _map_bins(
             fits[d] = fit = max(weight, step) * (fits[d] - level - lanes(favour)[k // group][d])
             peak, variance = maximum(fit, peak), variance + fit * fit
         notes[n_rows, 0], notes[n_rows, 1] = max_across(peak), sum_across(variance) / (n_tiles * WIDTH)
-        notes[n_rows, 2] = max(1.0 - 8.0 * floor[k] / power[k], 0.0)
+        notes[n_rows, 2] = max(1.0 - _SWOLLEN * floor[k] / power[k], 0.0)
         n_rows += 1
     return n_rows
 
@@ -217,7 +247,7 @@ def _pick(
     total: Tiled,
     found: RealArray,
 ) -> int:
-    """Fill rows of `found` with a range's index, strength, breadth, swell and place. Return how many.
+    """Fill rows of `found` with bend, strength, breadth, swell and place. Return how many.
 
     A bin that has been explained gets a variance of zero in `notes`.
     """
@@ -252,7 +282,8 @@ def _pick(
             slope = curvature = 0.0
             for j in range(neighbours.shape[1]):
                 d = best - point + neighbours[point, j]
-                value = math.log(max(total[d // WIDTH, d % WIDTH] / height, 0.1))
+                # The inverse of a peak is close to a parabola.
+                value = -1.0 / max(total[d // WIDTH, d % WIDTH] / height + 0.15, 0.2)
                 slope += slopes[point, tangent, 0, j] * value
                 curvature += slopes[point, tangent, 1, j] * value
             move = slope / max(-2.0 * curvature, abs(slope), 1e-30)

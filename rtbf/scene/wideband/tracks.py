@@ -11,6 +11,8 @@ _LEAST_BREADTH = 5.0
 """Fewer bins can agree by chance, as those of a tone in a room do."""
 _REFLECTED = 0.5
 """A reflection comes with its source, so this share of a known source's strength counts against a birth."""
+_IMAGE_S, _RARER = 1.0, 4
+"""An image comes within this time of its source, and is seen this many times less often."""
 _SCATTER, _LEAST_SCATTER = 0.07, 0.015
 """A sighting is off by the first over its strength, and by the second at least."""
 _AGITATION = 0.15
@@ -19,6 +21,7 @@ _FIRST_SPEED, _COAST_S = 0.4, 0.8
 _STILL_SIGHTINGS, _MISS_RATE = 60.0, 0.15
 _SETS_OFF, _STOPS, _LEAST_SPEED = 0.4, 0.8, 0.06
 """A source moves while a constant velocity predicts it with this share of a fixed place's squared error."""
+_SAME_BEND = 3.3
 _SWELL_SIGHTINGS = 30.0
 
 
@@ -26,7 +29,7 @@ class Track:
     """Is followed both as if it stood still and as if it moved. Whichever predicts it better gives `place`."""
 
     def __init__(self, sighting: Sighting, now_s: float) -> None:
-        self.place, self.range_m = sighting.place, sighting.range_m
+        self.place, self.bend = sighting.place, sighting.bend
         self.strength, self.swell = sighting.strength, sighting.swell
         """That of the latest sighting, and the mean."""
         self.seen_s, self.n_sightings = now_s, 1
@@ -47,6 +50,11 @@ class Track:
             return min(ahead - 0.3 * coast_s * math.hypot(*self._velocity), math.dist(place, self._position))
         return min(math.dist(place, self._still), ahead + 0.2 * coast_s)
 
+    def is_as_far_as(self, bend: float) -> bool:
+        """Whether a wave with that `Sighting.bend` could be this one. Along a line, none is bent."""
+        across = 1 - self.place[0] ** 2 if len(self.place) == 1 else 1.0
+        return abs(bend - self.bend) * across < _SAME_BEND
+
     def coast(self, now_s: float) -> None:
         """Carry a moving source on through a pause."""
         coast_s = _coast(now_s - self.seen_s)
@@ -63,6 +71,7 @@ class Track:
         self._still_mass = min(self._still_mass + weight, _STILL_SIGHTINGS / (6 if better else 1))
         rate = weight / self._still_mass
         self._still = [x + rate * (z - x) for x, z in zip(self._still, seen, strict=True)]
+        self.bend += rate * (sighting.bend - self.bend)
         self.place = self._position if better else self._still
         self.proof *= math.exp((self.seen_s - now_s) / _PROOF_S)
         self.seen_s, self.strength, self.n_sightings = now_s, sighting.strength, self.n_sightings + 1
@@ -97,8 +106,13 @@ class Track:
 class Tracks:
     def __init__(self, view: View) -> None:
         self.all: list[Track] = []
+        self._view = view
         self.gate = min(0.11 + 0.005 / view.radius_m, 0.25)
         """Places this near each other are one source. Small arrays scatter more."""
+
+    @property
+    def has_candidate(self) -> bool:
+        return any(not track.is_source and track.proof > _PROOF / 10 for track in self.all)
 
     def update(self, sightings: list[Sighting], now_s: float) -> list[Track]:
         """Take in one look, and return the sources that it saw, the clearest first."""
@@ -114,7 +128,9 @@ class Tracks:
             seen.append(track)
         if seen and not seen[0].is_source and sightings[0].breadth > _LEAST_BREADTH:
             rival = _REFLECTED * max((track.strength for track in seen[1:]), default=0.0)
-            seen[0].proof += min(max(sightings[0].strength - max(_DOUBTFUL, rival), 0.0), 0.7 * _PROOF)
+            seen[0].proof += (not self._original(seen[0])) * min(
+                max(sightings[0].strength - max(_DOUBTFUL, rival), 0.0), 0.7 * _PROOF
+            )
             seen[0].is_source = seen[0].proof > _PROOF
         self.all = [t for t in self.all if t.is_source or now_s - t.seen_s < _PROOF_S * min(t.proof + 0.1, 1)]
         for track in self.all:
@@ -123,19 +139,35 @@ class Tracks:
         return [track for track in seen if track.is_source]
 
     def twin(self, track: Track) -> Track | None:
-        """Return another source that has come to rest in the same place."""
-        for other in self.all:
-            at_rest = other.is_source and other.range_m == track.range_m and not track.is_moving
-            if at_rest and other is not track and math.dist(other.place, track.place) < self.gate / 2:
+        """Return another source that is the same as `track`: in its place, or the image of it."""
+        if track.is_moving:
+            return None
+        for other in self._sources_beside(track):
+            if math.dist(other.place, track.place) < self.gate / 2:
+                return other
+        image = self._original(track)
+        return image if image and _RARER * image.n_sightings < track.n_sightings else None
+
+    def _original(self, track: Track) -> Track | None:
+        """Return a source that has just sounded straight above or below: a floor or ceiling mirrors it."""
+        for other in self._sources_beside(track):
+            if track.seen_s - other.seen_s < _IMAGE_S and self._view.in_one_bearing(
+                track.place, other.place, self.gate
+            ):
                 return other
         return None
+
+    def _sources_beside(self, track: Track) -> list[Track]:
+        return [t for t in self.all if t.is_source and t is not track and t.is_as_far_as(track.bend)]
 
     def _nearest(self, sighting: Sighting, now_s: float) -> Track | None:
         """A source is preferred to a candidate, and one that is sounding to one that is silent."""
         best, least = None, math.inf
         for track in self.all:
+            if not track.is_moving and math.dist(track.place, sighting.place) > 2 * self.gate:
+                continue
             if (
-                track.range_m == sighting.range_m
+                track.is_as_far_as(sighting.bend)
                 and (d := track.distance(sighting.place, now_s) / self.gate) < 1
             ):
                 cost = d + 0.4 * min(now_s - track.seen_s, 1.0) + 2 * (not track.is_source)

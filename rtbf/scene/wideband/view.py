@@ -7,6 +7,7 @@ that space, which is not true of angles.
 
 import math
 from collections.abc import Sequence
+from operator import mul
 from typing import TypeAlias
 
 import numpy as np
@@ -30,6 +31,8 @@ class View:
         _, extents, frame = np.linalg.svd(offsets_m)
         self.axes: RealArray = frame[: max(1, np.sum(extents > _LEAST_EXTENT * extents[0]))]
         self.radius_m = float(np.linalg.norm(offsets_m, axis=1).max())
+        self._level = self.axes.T[:2].tolist()
+        self._knows_azimuth = bool(np.sum(self.axes[:, :2] ** 2) > 1.8)
         self._front = _FRONT if len(self.axes) > 1 else np.array([1.0, 1e-3, 0.0])
 
     def places(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> RealArray:
@@ -50,6 +53,16 @@ class View:
         """Return the nearest place that a direction can have."""
         length = math.hypot(*place)
         return [x / length for x in place] if length > 1 or (length and len(place) == 3) else list(place)
+
+    def in_one_bearing(self, first: Place, second: Place, tolerance: float) -> bool:
+        """Whether two places differ in elevation alone. A line or an upright plane never says so."""
+        if not self._knows_azimuth:
+            return False
+        (x1, y1), (x2, y2) = (
+            [sum(map(mul, place, axis)) for axis in self._level] for place in (first, second)
+        )
+        longer = max(math.hypot(x1, y1), math.hypot(x2, y2))
+        return x1 * x2 + y1 * y2 > 0 and abs(x1 * y2 - x2 * y1) < 0.7 * tolerance * longer
 
     def grid(self, step: float) -> RealArray:
         """Return unit vectors (n, 3) whose places lie about `step` apart."""

@@ -1,10 +1,22 @@
 """Linear algebra on the vectors and Hermitian triangles of one tile, for use inside kernels."""
 
+import numpy as np
+
 from rtbf.kernels.compiler import kernel
-from rtbf.kernels.lanes import Lanes, View, abs2, conj, maximum, real, row, sqrt
+from rtbf.kernels.lanes import Lanes, View, abs2, conj, maximum, real, row, sqrt, where
+from rtbf.kernels.tiles import Tiled
+from rtbf.types import BoolArray
 
 TINY = 1e-250
 """A power below this is silence."""
+# An entry that has decayed below this is zeroed, long before it could turn subnormal and slow.
+_NEGLIGIBLE = 1e-120
+
+
+def keep_only(matrices: Tiled, active: BoolArray) -> None:
+    """Zero the rows and columns of tiled triangles where `active`, (n_sensors,), is false."""
+    rows, columns = np.tril_indices(len(active))
+    matrices[..., ~(active[rows] & active[columns])] = 0
 
 
 @kernel
@@ -43,6 +55,16 @@ def multiply(matrix: View, x: View, out: View, n: int) -> None:
             total += entry * x[j]
             out[j] += conj(entry) * x[i]
         out[i] = total
+
+
+@kernel
+def blend(matrix: View, keep: Lanes, y: View, weight: Lanes) -> None:
+    """Set `matrix` to ``keep * matrix + weight * y y^H``."""
+    for i in range(len(y)):
+        weighted = weight * y[i]
+        for j in range(i + 1):
+            entry = keep * matrix[row(i) + j] + weighted * conj(y[j])
+            matrix[row(i) + j] = where(abs2(entry) > _NEGLIGIBLE**2, entry, 0.0)
 
 
 @kernel

@@ -25,7 +25,7 @@ def config_of(*beams, positions=LINE, signal=(), array=(), **tables):
     return {
         "signal": {"kind": "audio", "sample_rate_hz": RATE} | dict(signal),
         "array": {"positions_m": positions.tolist()} | dict(array),
-        "beam": [{"azimuth_deg": 20} | beam for beam in beams or [{}]],
+        "beam": [beam if "target" in beam else {"azimuth_deg": 20} | beam for beam in beams or [{}]],
         **tables,
     }
 
@@ -76,6 +76,20 @@ def wave(sound, azimuth_deg, positions=LINE, elevation_deg=0, range_m=1e4, rate=
     cycles = np.outer(np.fft.rfftfreq(len(sound), 1 / rate), distance_m[0] - distance_m) / 343
     spectrum = np.fft.rfft(sound)[:, None] * np.exp(2j * np.pi * cycles) * distance_m[0] / distance_m
     return np.fft.irfft(spectrum, len(sound), axis=0)
+
+
+def moving(sound, azimuths_deg, positions=LINE, elevations_deg=0):
+    """Return `wave` for a source that passes the given angles at even intervals."""
+    n = len(sound) // 256 - 1
+    azimuths_deg, elevations_deg = (
+        np.interp(np.linspace(0, 1, n), np.linspace(0, 1, np.size(path)), np.atleast_1d(path))
+        for path in (azimuths_deg, elevations_deg)
+    )
+    heard = np.zeros((len(sound) + 256, len(positions)))
+    for i in range(n):
+        part = np.pad(sound[256 * i :][:512] * np.hanning(513)[:512], 128)
+        heard[256 * i :][:768] += wave(part, azimuths_deg[i], positions, elevations_deg[i])
+    return heard[128:-128]
 
 
 def in_room(sound, azimuth_deg, positions=LINE, elevation_deg=0, n_taps=None):

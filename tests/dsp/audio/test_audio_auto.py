@@ -79,12 +79,10 @@ def test_the_target_is_not_forgotten_in_a_pause_many_times_the_memory(filler):
     pause = {"silence": 0 * rest, "hiss": hiss(4, 4, 6, 0.03), "talker": rest}[filler]
     beamformer = make(covariance={"memory_s": 1})
     beamformer.process(target + rest)
-    before = beamformer._engine._beams[0].learner.target.copy()
     beamformer.process(np.tile(pause, (4, 1)))
     assert gain_db(beamformer.weights[0], target) > -4
     assert gain_db(beamformer.weights[0], rest) < -6
-    after = beamformer._engine._beams[0].learner.target
-    assert np.corrcoef(before.view(float).ravel(), after.view(float).ravel())[0, 1] > 0.95
+    assert beamformer.status()["beams"][0]["target_state"] == "found"
 
 
 def test_the_output_is_causal_within_one_frame_of_64_ms():
@@ -189,7 +187,7 @@ def test_a_pinger_does_not_cancel_the_weak_contact_of_the_sonar_example(rtbf_com
     assert db(out[LATE] - contact) < db(contact) - 10
 
 
-def test_weights_above_8_khz_are_refreshed_on_one_hop_in_four():
+def test_weights_are_refreshed_every_32_ms_and_half_as_often_above_8_khz():
     sound = scipy.signal.resample_poly(talker(1, 1), 3, 1)
     samples = wave(sound, 20, rate=48000) + hiss(3, 3, 6, 0.03)
     beamformer, history = make(signal={"sample_rate_hz": 48000}), []
@@ -198,7 +196,7 @@ def test_weights_above_8_khz_are_refreshed_on_one_hop_in_four():
         beamformer.process(hop)
         history.append(beamformer.weights[0])
     n_changes = np.diff(history, axis=0).any(axis=2).sum(axis=0)
-    assert set(n_changes[:513]) == {8}
+    assert set(n_changes[:513]) == {4}
     assert set(n_changes[540:]) == {2}
 
 

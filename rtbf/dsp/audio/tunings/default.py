@@ -1,50 +1,75 @@
 """The default tuning."""
 
+import numpy as np
+
 from rtbf.config.beamformer import BeamConfig
+from rtbf.dsp.audio.aim import Aim
 from rtbf.dsp.audio.context import Context
-from rtbf.dsp.audio.tunings.room import Learner
+from rtbf.dsp.audio.problem import Problem
+from rtbf.dsp.audio.tunings.published import DelayAndSum
 from rtbf.dsp.audio.tunings.steady import Geometric
 from rtbf.dsp.audio.tunings.talkers import Learned
 from rtbf.kernels.threads import Run
-from rtbf.kernels.tiles import Tiled, count_tiles
+from rtbf.kernels.tiles import count_tiles, to_tiles, triangle_size, zeros
+from rtbf.scene.wideband.scene import Known
 
-_TREBLE_WAVE_M, _TREBLE_EVERY = 0.042, 4
-"""Bins above 8 kHz, in air, hold little speech but most of the work, so they sit out some refreshes."""
+_TREBLE_WAVE_M = 0.042
+"""Bins above 8 kHz, in air, hold little speech but most of the work, so they step only on a new problem."""
+P = dict(pose_s=0.13, young_s=0.064, sounding=0.1)
 
 
-class Auto:
-    """Goes by what `learner` knows where there are talkers, and by the geometry where all sound is steady.
+class Auto(DelayAndSum):
+    """Goes by what the scene has learned where the beam's source is a talker, and else by the geometry."""
 
-    It is used like the methods of `rtbf.dsp.audio.tunings.published`.
-    """
-
-    capped_bins = 0
-
-    def __init__(self, context: Context, beam: BeamConfig, learner: Learner) -> None:
-        self.beam, self._learner = beam, learner
-        self._learned, self._geometric = Learned(context, beam, learner), Geometric(context, beam, learner)
-        self._current: Learned | Geometric = self._geometric
+    def __init__(self, context: Context, aim: Aim) -> None:
+        super().__init__(context, aim.pointed)
+        covariance = zeros(len(self.weights), triangle_size(len(context.active)))
+        self._aim, self._problem = aim, Problem(context, aim.pointed, covariance)
+        self._problem.weights[...] = self.weights
+        self.learned = Learned(context, aim, self._problem)
+        self.geometric = Geometric(context, aim, self._problem)
+        self._posed_for: tuple[Learned | Geometric, list[Known]] | None = None
+        self._pose_every, self._n_refreshes = [context.bins.hops_in(P[k]) for k in ("young_s", "pose_s")], 0
         self._n_low_tiles = count_tiles(context.bins.bins_down_to(_TREBLE_WAVE_M))
-        self._n_refreshes = 0
-
-    @property
-    def weights(self) -> Tiled:
-        return self._current.weights
-
-    @property
-    def gap_db(self) -> float | None:
-        return self._current.gap_db
+        if aim.pointed.target != "direction":
+            self._idle()
 
     def steer(self, beam: BeamConfig) -> None:
-        self.beam = beam
+        # The steering vectors are slow to make, and once adapted only a missing reference needs them.
+        if self._adapted and self.context.anchor == self.context.setup.array.reference:
+            self.beam = beam
+        else:
+            super().steer(beam)
 
     def refresh(self, run: Run) -> None:
-        steady = self._learner.steadiness.steady
-        # Steering is slow, and only the geometric beam depends on it.
-        if steady and self._geometric.beam is not self.beam:
-            self._geometric.steer(self.beam)
-        chosen = self._geometric if steady else self._learned
-        if chosen is not self._current:
-            self._current, self._n_refreshes = chosen, 0
-        chosen.refresh(run, self._n_low_tiles if self._n_refreshes % _TREBLE_EVERY else None)
-        self._n_refreshes += 1
+        aim, problem = self._aim, self._problem
+        if not aim.source and self.beam.target != "direction":
+            if self._posed_for:
+                self._idle()
+            return
+        talks = aim.source and aim.source.restless
+        tuning = self.learned if talks else self.geometric
+        if afresh := self._posed_for != (tuning, aim.own):
+            self._posed_for = tuning, aim.own
+            self.steer(aim.pointed if self.beam.target == "direction" else aim.located())
+        posing = afresh or self._n_refreshes >= self._pose_every[aim.scene.is_settled]
+        self._n_refreshes = 1 if posing else self._n_refreshes + 1
+        n_tiles = None if posing else self._n_low_tiles
+        if posing:
+            tuning.pose(afresh)
+        if afresh:
+            problem.weights[...] = problem.restart
+        if aim.source and talks and aim.scene.mixture.presence[aim.source.slot] > P["sounding"]:
+            self.learned.update(n_tiles)
+        elif not posing:
+            return
+        elif talks:
+            self.learned.settle()
+        problem.step(run, n_tiles)
+        self._apply(problem, tuning.target[:n_tiles])
+
+    def _idle(self) -> None:
+        """With no source, a distinct beam is silent. An active one is a microphone, and misses no word."""
+        passed = (np.arange(len(self.context.active)) == self.context.anchor) * (self.beam.target == "active")
+        self.weights[...] = to_tiles(passed[None])
+        self._posed_for = None
