@@ -89,14 +89,19 @@ class Meeting(Feed):
         rng, array, rate_hz = np.random.default_rng(0), self.setup.array, round(self.setup.sample_rate_hz)
         n_messages = 8 * rate_hz // self.message_samples
         n = n_messages * self.message_samples
-        frequencies_hz = np.fft.rfftfreq(n, 1 / rate_hz)
-        spectra = np.zeros((len(frequencies_hz), array.n_sensors), complex)
+        frequencies_hz = np.fft.rfftfreq(rate_hz // 10, 1 / rate_hz)
+        spectra = np.zeros((n // 2 + 1, array.n_sensors), complex)
         for i, (azimuth_deg, pitch_hz) in enumerate(TALKERS):
-            voice = np.fft.rfft(0.03 * speak(4.0, pitch_hz, rate_hz, rng), n)
-            reflections = rng.uniform([0.05, 0.004, -180, -30], [0.3, 0.06, 180, 60], (8, 4))
-            for gain, delay_s, *place in [(1.0, 0.0, azimuth_deg, 15.0), *reflections]:
-                wave = gain * voice * np.exp(-2j * np.pi * frequencies_hz * (2.0 * i + delay_s))
-                spectra += wave[:, None] * array.steering(frequencies_hz, *place)
+            voice = np.zeros(n)
+            voice[: 4 * rate_hz] = 0.03 * speak(4.0, pitch_hz, rate_hz, rng)
+            reflections = rng.uniform([0.05, 0.009, -180, -30], [0.3, 0.065, 180, 60], (8, 4))
+            response = sum(
+                gain
+                * np.exp(-2j * np.pi * frequencies_hz * delay_s)
+                * array.steering(frequencies_hz, *place).T
+                for gain, delay_s, *place in [(1.0, 0.005, azimuth_deg, 15.0), *reflections]
+            )
+            spectra += (np.fft.rfft(np.fft.irfft(response), n) * np.fft.rfft(np.roll(voice, i * n // 4))).T
         samples = np.fft.irfft(spectra, n, axis=0) + 5e-4 * rng.standard_normal((n, array.n_sensors))
         return np.split(np.ascontiguousarray(samples, np.float32), n_messages)
 
