@@ -51,18 +51,21 @@ class PipeSink:
         if not len(block.samples):
             return
         block = replace(block, samples=self._columns.pick(block.samples, names))
+        header = b""
         if self._encoding is None:
             _, form = output_format(self._path, self._info, block, self._datatype)
             self._encoding = form.encoding
             if self._path.suffix.lower() == ".wav":
-                self._send(memoryview(wav_headers(self._path, form, self._events)(None)))
+                header = wav_headers(self._path, form, self._events)(None)
         for piece in self._gaps.fill(block):
             data, n_clipped = self._encoding.encode(piece.samples)
             count_clipping(self._events, n_clipped, self._name)
-            if n_left := self._send(data):
+            # sox cannot tell the format from a header that comes alone.
+            if n_left := min(self._send(memoryview(header + data) if header else data), len(data)):
                 n_samples = -(-n_left * len(piece.samples) // len(data))
                 message = f"no reader took the last samples from {self._name}"
                 self._events.count("undelivered_samples", message, n_samples)
+            header = b""
 
     def check(self) -> None:
         """Raise `BrokenPipeError` if the reader has gone."""
