@@ -20,12 +20,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 import zmq
-from rtbf.simulator.voice import speak
 
 import rtbf
 from rtbf.config.load import load_config
 from rtbf.dsp.setup import make_setup
 from rtbf.simulator.scene import Scene
+from rtbf.simulator.voice import speak
 
 ANY_PORT = "tcp://127.0.0.1:*"
 MOST_BEHIND_S = 0.25

@@ -248,6 +248,9 @@ def test_nothing_is_compiled_after_ready(rig, config):
         constraint = [{"from_deg": -40, "to_deg": -35, "attenuation_db": 20}]
         beams.append({"constraint": constraint, "solver": "osqp"})
     beams = [{"name": str(i), "azimuth_deg": 20} | beam for i, beam in enumerate(beams)]
+    beams += [
+        {"name": name, "target": name} for name in ("active", "distinct", "below-noise")[: 2 + (kind == "iq")]
+    ]
     for window, start in ("exponential", 0), ("sliding", len(samples) // 2):
         rig.write_config(plain, monitor={"port": 0}, beam=beams, covariance={"window": window})
         client.reload()
@@ -255,6 +258,7 @@ def test_nothing_is_compiled_after_ready(rig, config):
         feed.send(samples, start + 9000, start + len(samples) // 2)
         daemon.wait_for_input(start + len(samples) // 2 - 9)
         client.steer(-10, beam="0")
+        client.lock(azimuth_deg=-25)
         client.weights()
         client.reset()
         with urlopen(daemon.addresses["monitor"] + "page/state") as reply:
