@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rtbf.errors import ConfigError, SolverError
     from rtbf.solvers.api import Solution, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Beamformer", "Client", "ConfigError", "ControlError", "Solution", "SolverError", "solve"]
 
 _HOMES = {

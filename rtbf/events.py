@@ -68,7 +68,7 @@ class Events:
 
 
 class MuteEvents(Events):
-    """Counts, but logs nothing: for a stream that is not the user's."""
+    """Counts, but logs nothing: for a rehearsal, or a first look at a file that is read again."""
 
     def _say(self, name: str, subject: str, message: str, total: int) -> None:
         pass

@@ -20,7 +20,7 @@ from rtbf.config.load import parse_table
 from rtbf.config.model import Config
 from rtbf.daemon.logs import configure_logs
 from rtbf.errors import InputError, RunError
-from rtbf.formats.grouping import Unheard
+from rtbf.events import MuteEvents
 from rtbf.formats.raw import DATATYPES
 from rtbf.memory import lack_of_memory
 from rtbf.sources.file import is_piped
@@ -142,7 +142,7 @@ def _base(arguments: argparse.Namespace) -> Config:
     """Without a configuration file, the input says whether it is radio or sound."""
     path = arguments.input
     if path and arguments.config is None and not is_piped([path]):
-        return open_recording([path], arguments, Unheard())[0]
+        return open_recording([path], arguments, MuteEvents())[0]
     datatype = arguments.datatype or (path and DATATYPES.get(path.suffix.lower())) or ""
     return config_from_arguments(arguments, "iq" if arguments.kraken or datatype[:1].lower() == "c" else None)
 

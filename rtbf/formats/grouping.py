@@ -8,18 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from rtbf.errors import InputError
-from rtbf.events import Events
+from rtbf.events import MuteEvents
 from rtbf.formats import names
 from rtbf.formats.files import is_raw, is_recording, read_files
 from rtbf.formats.recording import Hints
 from rtbf.formats.sigmf.store import DATA, META, is_sigmf
-
-
-class Unheard(Events):
-    """For a first look at a file. What is wrong with it is said when it is read."""
-
-    def count(self, name: str, message: str = "", n: int = 1, *, subject: str = "") -> None:
-        pass
 
 
 def group_files(paths: Iterable[Path], hints: Hints) -> list[list[Path]]:
@@ -70,7 +63,7 @@ def _without_companions(files: Sequence[Path]) -> list[Path]:
     for file in files:
         if len(files) > 1 and is_sigmf(file) and file.suffix.lower() != DATA:
             try:
-                companions.update(read_files([file], Hints(), Unheard()).paths[1:])
+                companions.update(read_files([file], Hints(), MuteEvents()).paths[1:])
             except InputError:
                 companions.add(file.with_suffix(DATA))
     return [file for file in files if file not in companions]
@@ -88,7 +81,7 @@ def _may_be_a_channel(file: Path, hints: Hints) -> bool:
     if is_raw(file):
         return hints.n_channels in (None, 1)
     try:
-        return read_files([file], replace(hints, expected_channels=1), Unheard()).n_channels == 1
+        return read_files([file], replace(hints, expected_channels=1), MuteEvents()).n_channels == 1
     except InputError:
         # Its neighbours are not a recording without it, and its own fault is the one to report.
         return names.names_a_channel(file)
