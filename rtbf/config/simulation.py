@@ -30,6 +30,8 @@ class EmitterConfig(Table):
     snr_db: Decibels = 10.0
     spread_deg: Annotated[float, Field(ge=0, le=360)] = 0.0
     density: Literal["gaussian", "uniform"] = "gaussian"
+    echoes_db: Annotated[float, Field(ge=-200, le=20)] | None = None
+    echo_delay_s: Annotated[NonNegative, Field(le=10)] = 0.0
     waveform: Literal["noise", "tone", "bpsk", "qpsk", "am", "fm", "chirp"] = "noise"
     frequency_hz: float | None = None
     bandwidth_hz: Annotated[float, Field(ge=1e-3)] | None = None
@@ -48,6 +50,8 @@ class EmitterConfig(Table):
             raise BrokenRule(
                 "spread_deg", f"the rays of a {self.waveform} stay coherent; scatter noise, bpsk, qpsk or fm"
             )
+        if self.echoes_db is None:
+            self.forbid("echo_delay_s", rule="needs echoes_db")
         if self.period_s is None:
             self.forbid("duty", rule="needs period_s")
             if self.waveform == "chirp":
@@ -68,5 +72,8 @@ class SimulatorSourceConfig(Table):
     noise_db: Decibels | None = None
     gain_error_db: Annotated[float, Field(ge=0, le=20)] = 0.0
     phase_error_deg: Annotated[float, Field(ge=0, le=360)] = 0.0
+    coupling_db: Annotated[float, Field(ge=-200, le=0)] | None = None
+    dc_offset_db: Decibels | None = None
+    skew_samples: Annotated[float, Field(ge=0, le=16)] = 0.0
     wideband: bool | None = None
     emitter: Annotated[list[EmitterConfig], Field(max_length=256)] | None = None

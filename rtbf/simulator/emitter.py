@@ -15,6 +15,7 @@ from rtbf.errors import ConfigError
 from rtbf.simulator.waveforms import Waveform
 from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
+_N_ECHOES = 8
 _TAPER_SAMPLES = 128
 _MAX_DELAY_SAMPLES = 1 << 18
 
@@ -26,12 +27,17 @@ class Medium:
     array: Array
     errors: ComplexArray
     """(n_sensors,) each channel's gain and phase, which the beamformer is not told."""
+    coupling: ComplexArray
+    """(n_sensors, n_sensors): how much of each sensor, by row, reaches each channel, by column."""
+    skews_s: RealArray
+    """(n_sensors,) how late each channel is sampled."""
     sample_rate_hz: float
     carrier_hz: float
     """0 for audio."""
     carrier_is_real: bool
     """False where the geometry is in wavelengths and the carrier only stands in for one."""
     wideband: bool
+    """Whether each frequency is rendered on its own."""
     noise_power: float
 
     @property
@@ -63,11 +69,15 @@ class Emitter:
         self._offsets_deg, self._ray_power = scatter(config.spread_deg, config.density, wavelengths)
         self.turn_rate = 2 * np.pi * wavelengths * abs(np.radians(config.speed_deg_s)) / medium.sample_rate_hz
         """The most, in radians a sample, that motion changes the phase at any sensor."""
-        delay_samples = medium.wideband * array.aperture_m / array.speed_m_s * medium.sample_rate_hz
+        if config.echo_delay_s and not medium.wideband:
+            raise ConfigError(f"{key}.echo_delay_s = {config.echo_delay_s:g}: needs source.wideband = true")
+        self._echoes = _draw_echoes(config, medium, np.random.default_rng([seed, 2 + number, 0, 1]))
+        delay_s = array.aperture_m / array.speed_m_s + config.echo_delay_s + np.abs(medium.skews_s).max()
+        delay_samples = medium.wideband * delay_s * medium.sample_rate_hz
         if delay_samples > _MAX_DELAY_SAMPLES:
             raise ConfigError(
-                f"array: a wave takes {delay_samples:.0f} samples to cross it; the simulator's limit is "
-                f"{_MAX_DELAY_SAMPLES}"
+                f"array: a wave takes {delay_samples:.0f} samples to cross it, echoes and all; the "
+                f"simulator's limit is {_MAX_DELAY_SAMPLES}"
             )
         self._margin = 2 * _TAPER_SAMPLES + math.ceil(delay_samples)
         self._mixing = functools.lru_cache(2)(self._find_mixing)
@@ -98,6 +108,15 @@ class Emitter:
         steering = medium.array.steering(
             radiated_hz, azimuth_deg + self._offsets_deg, config.elevation_deg, config.range_m
         )
+        turns = -2j * np.pi * np.asarray(frequency_hz)[..., None]
+        if self._echoes:
+            azimuths_deg, gains, delays_s = self._echoes
+            echoes = medium.array.steering(radiated_hz, azimuths_deg, config.elevation_deg)
+            echoes = (gains * np.exp(turns * delays_s))[..., None, :] @ echoes
+            # Scattered rays are incoherent, so only the one nearest the middle has the echoes.
+            middle = self._ray_power.argmax()
+            steering[..., middle, :] += echoes[..., 0, :] / math.sqrt(self._ray_power[middle])
+        steering = steering @ medium.coupling * np.exp(turns * medium.skews_s)[..., None, :]
         return np.asarray(steering * medium.errors * np.sqrt(self.power * self._ray_power)[:, None])
 
     def spectrum(self, n_fft: int) -> RealArray:
@@ -147,6 +166,17 @@ class Emitter:
         taper = np.sin(np.pi / 2 * np.minimum(from_end / _TAPER_SAMPLES, 1), dtype=np.float32) ** 2
         spectrum = np.einsum("fr,frs->fs", self._medium.transform(sent * taper[:, None]), mixing)
         return np.asarray((fft.irfft if self._medium.audio else fft.ifft)(spectrum, len(sent), axis=0))
+
+
+def _draw_echoes(
+    config: EmitterConfig, medium: Medium, rng: np.random.Generator
+) -> tuple[RealArray, ComplexArray, RealArray] | None:
+    """Return the azimuths, gains and delays of the reflectors, which stay where they are."""
+    if config.echoes_db is None:
+        return None
+    gains = rng.standard_normal((_N_ECHOES, 2)) @ [1, 0 if medium.audio else 1j]
+    gains *= 10 ** (config.echoes_db / 20) / np.linalg.norm(gains)
+    return rng.uniform(-180, 180, _N_ECHOES), gains, rng.uniform(0, config.echo_delay_s, _N_ECHOES)
 
 
 def _band_hz(config: EmitterConfig, medium: Medium, key: str) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""A whole scene: emitters, sensor noise and channel errors."""
+"""A whole scene: emitters, sensor noise and the flaws of the channels."""
 
 import functools
 import math
@@ -41,6 +41,7 @@ class Scene:
         self.info = StreamInfo(
             signal.kind, self._n_channels, medium.sample_rate_hz, signal.carrier_hz, n_samples
         )
+        self._offsets = _draw(source, 2, source.dc_offset_db, medium.audio, medium.array.n_sensors)
         self._piece = _PIECE_SAMPLES
         turn_rate = max((emitter.turn_rate for emitter in self.emitters), default=0.0)
         while self._piece > 16 and self._piece * turn_rate > _MAX_TURN_RAD:
@@ -70,6 +71,7 @@ class Scene:
         noise = (math.sqrt(2) * noise.real if medium.audio else noise) * math.sqrt(medium.noise_power)
         out = np.pad(noise, ((0, 0), (0, len(self.emitters))))
         sensors = noise.take(medium.array.channels, axis=1)
+        sensors += self._offsets * math.sqrt(medium.noise_power)
         for column, emitter in enumerate(self.emitters, self._n_channels):
             received = emitter.render(start, self._piece)
             sensors += received
@@ -84,21 +86,36 @@ def _medium(config: Config, source: SimulatorSourceConfig) -> Medium:
         raise ConfigError("source.wideband = false: audio is always wideband")
     if source.wideband and not audio and signal.carrier_hz is None:
         raise ConfigError("source.wideband = true: needs signal.carrier_hz")
+    if source.skew_samples and source.wideband is False:
+        raise ConfigError(f"source.skew_samples = {source.skew_samples:g}: cannot go with wideband = false")
     # A calibration file is the beamformer's belief about the errors, not a cause of them.
     array = build_array(config.array.model_copy(update={"calibration": None}), signal)
     gain, phase = np.random.default_rng([source.seed, 0]).standard_normal((2, array.n_sensors))
     errors = 10 ** (source.gain_error_db * gain / 20) * np.exp(
         1j * np.radians(source.phase_error_deg * phase)
     )
+    n, rate_hz = array.n_sensors, signal.sample_rate_hz or _RATE_HZ[signal.kind]
+    leaks = _draw(source, 1, source.coupling_db, audio, n, n) * (1 - np.eye(n)) / math.sqrt(max(n - 1, 1))
     return Medium(
         array=array,
         errors=errors,
-        sample_rate_hz=signal.sample_rate_hz or _RATE_HZ[signal.kind],
+        coupling=np.eye(n, dtype=complex) + leaks,
+        skews_s=_draw(source, 3, 0.0, True, n).real * source.skew_samples / rate_hz,
+        sample_rate_hz=rate_hz,
         carrier_hz=0.0 if audio else carrier_hz(config.array, signal),
         carrier_is_real=audio or signal.carrier_hz is not None,
-        wideband=audio or bool(source.wideband),
+        wideband=audio or bool(source.wideband or source.skew_samples),
         noise_power=10 ** ((_NOISE_DB[signal.kind] if source.noise_db is None else source.noise_db) / 10),
     )
+
+
+def _draw(
+    source: SimulatorSourceConfig, key: int, power_db: float | None, real: bool, *shape: int
+) -> Samples:
+    """Return fixed Gaussian flaws, zero if `power_db` is None. Each `key` has draws of its own."""
+    values = np.random.default_rng([source.seed, 0, key]).standard_normal((*shape, 2))
+    amplitude = 0.0 if power_db is None else 10 ** (power_db / 20)
+    return np.asarray(amplitude * (values[..., 0] if real else values @ [1, 1j] / math.sqrt(2)))
 
 
 def _default_emitters(config: Config, array: Array) -> list[EmitterConfig]:

@@ -200,3 +200,49 @@ def test_the_source_gives_each_block_when_it_is_due(monkeypatch):
     assert [now_s for _, now_s in seen] == pytest.approx([0.01, 0.02, 0.025])
     with pytest.raises(EOFError):
         source.read(1)
+
+
+def signature_of(scene, n_samples=8192):
+    """Return what each channel receives of the first emitter, relative to a plane wave from broadside."""
+    samples = scene.samples(0, n_samples)
+    return np.linalg.eigh(samples.T @ samples.conj())[1][:, -1] * np.sqrt(samples.shape[1])
+
+
+@pytest.mark.parametrize(("emitter", "source"), [({"echoes_db": -10}, {}), ({}, {"coupling_db": -10})])
+def test_echoes_and_coupling_bend_the_signature_by_their_power_and_the_truth_knows(emitter, source):
+    bends = []
+    for seed in range(8):
+        scene = Scene(configure(RADIO, {"azimuth_deg": 0, "snr_db": 60} | emitter, seed=seed, **source))
+        signature = signature_of(scene, 256)
+        bends.append(1 - abs(signature.mean()) ** 2)
+        truth = Truth(scene).covariances(0)[0][0]
+        assert np.vdot(signature, truth @ signature).real / 6 == pytest.approx(truth.trace().real, rel=1e-4)
+    assert np.mean(bends) == pytest.approx(0.1 * 5 / 6, rel=0.35)
+
+
+def test_offsets_are_constant_and_leave_the_rest_as_it_was():
+    plain, offset = (Scene(configure(RADIO, {"azimuth_deg": 0}, **s)) for s in ({}, {"dc_offset_db": 20}))
+    added = offset.samples(0, 9000) - plain.samples(0, 9000)
+    np.testing.assert_allclose(added, np.broadcast_to(added[0], added.shape), atol=1e-4)
+    assert power_db(added) == pytest.approx(20, abs=4)
+
+
+def test_skew_delays_each_channel_by_its_own_part_of_a_sample():
+    tone = {"azimuth_deg": 0, "snr_db": 60, "waveform": "tone", "frequency_hz": 2e4}
+    scene = Scene(configure(RADIO, tone, skew_samples=0.2))
+    signature, skews = signature_of(scene), scene.medium.skews_s * 1e5
+    np.testing.assert_allclose(
+        np.angle(signature / signature[0]), -0.4 * np.pi * (skews - skews[0]), atol=1e-3
+    )
+    assert 0.05 < skews.std() < 0.4
+
+
+def test_echoes_come_late_only_in_a_wideband_scene():
+    emitter = {"azimuth_deg": 0, "snr_db": 60, "echoes_db": 0, "echo_delay_s": 0.02}
+    direct = Scene(configure(SONAR, {"azimuth_deg": 0, "snr_db": 60})).samples(0, 32768)[:, 0]
+    echoed = Scene(configure(SONAR, emitter)).samples(0, 32768)[:, 0]
+    response = np.fft.irfft(np.fft.rfft(echoed - direct) * np.fft.rfft(direct).conj()) / (direct @ direct)
+    assert np.sum(response[20:170] ** 2) > 0.5
+    assert np.abs(response[200:-20]).max() < 0.05
+    with pytest.raises(ConfigError, match=r"emitter\[0\].echo_delay_s = 0.02: needs source.wideband"):
+        Scene(configure(RADIO, emitter))

@@ -42,7 +42,7 @@ class IqEngine:
     def __init__(self, setup: Setup, events: Events, run: Run, roster: Roster, cast: Cast) -> None:
         self.refresh_every = 1
         self._setup, self._events, self._run = setup, events, run
-        self._census, self._cast = Census(roster), cast
+        self._census, self._cast = Census(roster, setup.subbands), cast
         n_sensors = setup.array.n_sensors
         self._bank = (
             FilterBank(setup.subbands, n_sensors, setup.frame_samples) if setup.subbands > 1 else None

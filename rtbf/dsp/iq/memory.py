@@ -9,7 +9,7 @@ from rtbf.kernels.threads import Run
 from rtbf.scene.narrowband.scene import is_notable
 from rtbf.types import ComplexArray, RealArray, Samples
 
-_MOST_RECENT = 8192
+_MOST_RECENT = 16384
 _SHORTEST_PIECE = 512
 """Long against the lags at which signals are compared."""
 

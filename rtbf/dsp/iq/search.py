@@ -13,7 +13,7 @@ from rtbf.dsp.beam import TargetState
 from rtbf.dsp.cast import Cast
 from rtbf.dsp.verdict import Verdict
 from rtbf.events import Events
-from rtbf.scene.narrowband.choice import Choice, choose, own_part
+from rtbf.scene.narrowband.choice import Choice, choose, like_part, own_part
 from rtbf.scene.narrowband.scene import Scene
 from rtbf.scene.narrowband.sky import DEFAULT_UNCERTAINTY_DEG, Sector
 from rtbf.scene.narrowband.split import Split, needs_rays, split_parts, split_rays
@@ -22,7 +22,6 @@ from rtbf.scene.roster import Source
 from rtbf.types import ComplexArray
 
 _APART = 0.1
-_ODDS_OF_OUTSKIRTS = 2.0
 _REACH = 0.35
 """Of a beamwidth: how much further an empty sector looks, unless the user has said how wide it is."""
 
@@ -65,7 +64,10 @@ class ByCast:
         census, source = self._watcher.census, self._cast.sources.get(self._name)
         if source in (present := census.present(band)):
             return split_parts(scene, own_part(scene, present[source])), None
-        return split_parts(scene, None), census.signature(source, band, self._watcher.sensors)
+        signature = census.signature(source, band, self._watcher.sensors)
+        if signature is not None and (choice := like_part(scene, signature)):
+            return split_parts(scene, choice), None
+        return split_parts(scene, None), signature
 
     def conclude(self) -> None:
         pass
@@ -94,9 +96,11 @@ class ByDirection:
         census, aim = self._watcher.census, self._aim
         present = census.present(band)
         split, choice, is_sure = self._split(band, scene, widened=False)
-        if not is_sure and scene.sources and aim.uncertainty_deg is None and not aim.spread_deg:
-            wider = _, further, is_there = self._split(band, scene, widened=True)
-            if is_there and not (choice and further and _stays(choice, further)):
+        # A part that would fit any direction says nothing against looking further out.
+        is_empty = not is_sure and (choice is None or scene.lenses[choice.part].freedom < 0.5)
+        if is_empty and scene.sources and aim.uncertainty_deg is None and not aim.spread_deg:
+            wider = self._split(band, scene, widened=True)
+            if wider[2]:
                 message = (
                     f'beam "{aim.name}" finds no source where it points, and takes one a little further '
                     "out as its target; point it better, or set uncertainty_deg to forbid this"
@@ -138,14 +142,10 @@ class ByDirection:
         model = watcher.rays(band) if self._aim.auto and needs_rays(scene, choice) else None
         if model and (split := split_rays(scene, model, sector)):
             return split, choice, True
-        if model and choice and not choice.is_sure:
-            choice = None
+        if choice and not choice.is_sure and (model or scene.owners[choice.part] is None):
+            # What may be only noise is too faint to be cancelled, and the presumed target is the better guess.
+            return split_parts(scene, None), choice, False
         return split_parts(scene, choice), choice, bool(choice and choice.is_sure)
-
-
-def _stays(choice: Choice, further: Choice) -> bool:
-    """Tell whether a doubtful choice stands against what a wider sector offers."""
-    return choice.part == further.part or choice.score > further.score - _ODDS_OF_OUTSKIRTS
 
 
 def _sector(aim: BeamConfig, sensors: Sensors, widened: bool) -> Sector:

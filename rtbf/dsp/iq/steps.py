@@ -1,6 +1,10 @@
 """The steps of Algorithm 1 in all of a beam's bands, on the solver that suits it."""
 
+import math
+from collections.abc import Callable
 from typing import Protocol
+
+import numpy as np
 
 from rtbf.array.sensors import Sensors, Target
 from rtbf.config.beamformer import BeamConfig
@@ -42,20 +46,41 @@ class _OneBand:
 
 
 class _ManyBands:
+    """On the solver that takes eight bins at once."""
+
     def __init__(self, sensors: Sensors) -> None:
-        n_tiles = tiles.count_tiles(len(sensors.frequencies_hz))
-        self._gamma, self._mu = (tiles.zeros(n_tiles, dtype=tiles.REAL) for _ in range(2))
-        self._work = bins.workspace(len(sensors))
+        n_bands, n = len(sensors.frequencies_hz), len(sensors)
+        self._matrix, self._signal = (_Tiling(tiles.to_triangles, n_bands, n, n) for _ in range(2))
+        self._weights, self._restart = (_Tiling(tiles.to_tiles, n_bands, n) for _ in range(2))
+        self._bands = tiles.to_tiles(np.arange(n_bands), tiles.REAL).astype(int)
+        self._gamma, self._eta, self._mu = (tiles.zeros(len(self._bands), dtype=tiles.REAL) for _ in range(3))
+        self._work = bins.workspace(n)
 
     def __call__(
         self, loaded: ComplexArray, target: Target, eta: RealArray, iterate: ComplexArray, n_steps: int
     ) -> int:
-        weights, restart = tiles.to_tiles(iterate), tiles.to_tiles(target.principal)
-        problem = tiles.to_triangles(loaded), self._gamma, tiles.to_triangles(target.signal)
-        radius = tiles.to_tiles(eta, tiles.REAL)
-        n_restarts = bins.step(*problem, radius, restart, weights, self._mu, n_steps, _TOLERANCE, self._work)
-        iterate[:] = tiles.from_tiles(weights)[: len(iterate)]
+        problem = self._matrix.put(loaded), self._gamma, self._signal.put(target.signal)
+        start = self._restart.put(target.principal), self._weights.put(iterate), self._mu
+        self._eta[:] = eta[self._bands]
+        n_restarts = bins.step(*problem, self._eta, *start, n_steps, _TOLERANCE, self._work)
+        self._weights.get(iterate)
         return n_restarts
+
+
+class _Tiling:
+    """Repeats `to_tiles` for contiguous complex arrays of one shape, as a single gather."""
+
+    def __init__(self, to_tiles: Callable[[ComplexArray], tiles.Tiled], *shape: int) -> None:
+        self._tiled = to_tiles(np.arange(2.0 * math.prod(shape)).view(complex).reshape(shape))
+        self._values = tiles.split(self._tiled)
+        self._places = self._values.astype(int)
+
+    def put(self, values: ComplexArray) -> tiles.Tiled:
+        values.view(float).take(self._places, out=self._values, mode="clip")
+        return self._tiled
+
+    def get(self, out: ComplexArray) -> None:
+        out.view(float).put(self._places, self._values)
 
 
 class General:

@@ -1,13 +1,14 @@
 """Recognises the sources of each look as those of earlier looks and other bands, and keeps the roster."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from rtbf.array.model import angles_deg
 from rtbf.array.sensors import Sensors
-from rtbf.scene.narrowband.scene import Scene
+from rtbf.scene.narrowband.scene import Scene, likeness
 from rtbf.scene.narrowband.sky import ALIKE
 from rtbf.scene.roster import Roster, Source
 from rtbf.types import ComplexArray, RealArray
@@ -36,11 +37,12 @@ class _Trace:
 
 
 class Census:
-    def __init__(self, roster: Roster) -> None:
-        self.roster = roster
+    def __init__(self, roster: Roster, n_bands: int) -> None:
+        self.roster, self._n_bands = roster, n_bands
         self._traces: dict[Source, dict[int, _Trace]] = {}
         self._present: dict[int, dict[Source, int]] = {}
         self._powers: dict[Source, float] = {}
+        self._n_sightings: Counter[Source] = Counter()
 
     def present(self, band: int) -> dict[Source, int]:
         """Return the part of the band's latest scene that each of its sources is."""
@@ -48,16 +50,17 @@ class Census:
 
     def signature(self, source: Source | None, band: int, sensors: Sensors) -> ComplexArray | None:
         """Return the signature, (n,), that `source` last had in `band`, or in the nearest band."""
-        traces = self._traces.get(source) if source else None
-        signature = _nearest(traces, band).signature[sensors.used] if traces else None
-        return signature if signature is not None and signature.any() else None
+        if source not in self._traces:
+            return None
+        signature = self._nearest(source, band).signature[sensors.used]
+        return signature if signature.any() else None
 
     def enter(self, band: int, scene: Scene, sensors: Sensors) -> None:
         """Take in a new scene. The roster shows it after the next `tick`."""
         found = {i: _trace(scene, i, sensors) for i in scene.sources}
         known, costs = list(self._traces), []
         if known:
-            before = [_nearest(self._traces[source], band) for source in known]
+            before = [self._nearest(source, band) for source in known]
             signatures = np.array([trace.signature[sensors.used] for trace in before]).T
             signatures *= scene.parts.scale.max() / scene.parts.scale[:, None]
         for i, trace in found.items() if known else ():
@@ -78,7 +81,16 @@ class Census:
             if old and trace.snr < min(_WELL_MEASURED_SNR, old.snr / 2):
                 trace.signature, trace.snr, trace.towards = old.signature, old.snr, old.towards
             traces[band] = trace
-        self._present[band], self._powers = present, {}
+        gone, self._present[band], self._powers = self.present(band).keys() - present.keys(), present, {}
+        self._n_sightings.update(present.keys())
+        for source in gone:
+            # What was glimpsed once was more likely a mixture of others, in a window that was still filling.
+            if self._n_sightings[source] == 1:
+                self._drop(source)
+            elif self._bands_of(source):
+                del self._traces[source][band]
+        for source in list(present) if len(self._present) > 1 else ():
+            self._merge(source, band)
 
     def tick(self, elapsed_s: float) -> None:
         """Let time pass. What the latest scenes show is still there, or a look would have been taken."""
@@ -88,14 +100,10 @@ class Census:
             self._sum_bands()
         for source, power in self._powers.items():
             roster.hear(source, 10 * math.log10(power), power)
-        if len(roster.sources) > _MOST_SILENT + len(self._powers):
-            for source in sorted(roster.sources, key=lambda s: s.heard_s)[
-                : -_MOST_SILENT - len(self._powers)
-            ]:
-                if not source.active:
-                    roster.remove(source)
-        if len(self._traces) > len(roster.sources):
-            self._traces = {source: self._traces[source] for source in roster.sources}
+        if len(self._traces) > min(len(roster.sources), _MOST_SILENT + len(self._powers)):
+            silent = sorted((s for s in roster.sources if not s.active), key=lambda source: -source.heard_s)
+            for source in [*(self._traces.keys() - set(roster.sources)), *silent[_MOST_SILENT:]]:
+                self._drop(source)
 
     def lose_sight(self) -> None:
         """The scenes are gone, but their sources may be known again."""
@@ -103,8 +111,36 @@ class Census:
 
     def clear(self) -> None:
         self.lose_sight()
-        self._traces = {}
+        self._traces, self._n_sightings = {}, Counter()
         self.roster.clear()
+
+    def _merge(self, source: Source, band: int) -> None:
+        """Make one of two sources that turn out to have the same signature, each in bands of its own."""
+        signature, bands = self._traces[source][band].signature, self._bands_of(source)
+        for other, traces in self._traces.items():
+            if band not in traces and likeness(self._nearest(other, band).signature, signature) > ALIKE:
+                theirs = self._bands_of(other)
+                if theirs and not theirs & bands:
+                    older, newer = sorted((source, other), key=lambda source: source.id)
+                    for moved in self._bands_of(newer):
+                        self._present[moved][older] = self._present[moved][newer]
+                        self._traces[older][moved] = self._traces[newer][moved]
+                    self._drop(newer)
+                    return
+
+    def _nearest(self, source: Source, band: int) -> _Trace:
+        traces, n = self._traces[source], self._n_bands
+        return traces.get(band) or traces[min(traces, key=lambda b: min((b - band) % n, (band - b) % n))]
+
+    def _bands_of(self, source: Source) -> set[int]:
+        return {band for band in self._traces[source] if source in self.present(band)}
+
+    def _drop(self, source: Source) -> None:
+        for band in self._traces.pop(source):
+            self.present(band).pop(source, None)
+        del self._n_sightings[source]
+        if source in self.roster.sources:
+            self.roster.remove(source)
 
     def _sum_bands(self) -> None:
         """A source's level is that of all its bands together, and its direction that of the clearest."""
@@ -126,10 +162,6 @@ def _trace(scene: Scene, i: int, sensors: Sensors) -> _Trace:
     latest = max([i, *scene.body(i)], key=lambda j: scene.parts.powers[j] * scene.parts.lately[j])
     towards = scene.places[latest].towards if scene.places else None
     return _Trace(signature, float(scene.parts.powers[i]), float(power), towards)
-
-
-def _nearest(traces: dict[int, _Trace], band: int) -> _Trace:
-    return traces.get(band) or traces[min(traces, key=lambda other: abs(other - band))]
 
 
 def _cost(now: _Trace, before: _Trace, match: float, was_present: bool) -> float:

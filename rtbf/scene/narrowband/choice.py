@@ -10,16 +10,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtbf.scene.narrowband.scene import Scene
+from rtbf.scene.narrowband.scene import Scene, likeness
 from rtbf.scene.narrowband.sky import ALIKE, Sector
 from rtbf.types import ComplexArray, RealArray
 
-_PLAUSIBLE = 0.5
+_PLAUSIBLE_ALONE, _PLAUSIBLE = 0.5, 0.65
+"""Of the best match anywhere. Among several sources, one is more likely to come near by chance."""
 _LIKELY = 0.75
 _PULL_OF_ECHOES = 3.0
 _UNSEEN_ECHOES = 0.1
 """With one dimension to spare, echoes of this share can pass for a plane wave from elsewhere."""
 _CONVINCING = 3.0
+_PEER = 0.6
+_CLEAR = 0.8
+_RAISED = 5.0
 _FAINT_MATCH = 0.7
 _AS_GOOD = 0.95
 _LESSER_ODDS = 2.0
@@ -34,8 +38,6 @@ class Choice:
     doubt: RealArray
     """(k,): the variance of each entry of the first mix."""
     is_sure: bool
-    score: float = 0.0
-    """The log odds that it is the target."""
     ray: ComplexArray | None = None
     """The sector's steering vector that fits it best."""
     is_raised: bool = False
@@ -58,6 +60,17 @@ def own_part(scene: Scene, part: int) -> Choice:
     return Choice(part, mixes, scene.parts.doubt[part], True)
 
 
+def like_part(scene: Scene, signature: ComplexArray) -> Choice | None:
+    """Return the part that may be the source of `signature`, though the roster does not count it as such."""
+    ray = signature * scene.parts.scale.max() / scene.parts.scale
+    matches = [float(lens.match(ray[:, None])[0]) for lens in scene.lenses]
+    if max(matches, default=0.0) < ALIKE:
+        return None
+    part = int(np.argmax(matches))
+    mix, doubt = scene.lenses[part].mend(ray)
+    return Choice(part, mix[:, None], doubt, is_sure=False)
+
+
 def choose(scene: Scene, sector: Sector, strangers: Collection[int] = ()) -> Choice | None:
     """Return the likeliest target, with all else that is inside the sector.
 
@@ -74,10 +87,13 @@ def choose(scene: Scene, sector: Sector, strangers: Collection[int] = ()) -> Cho
     best = max(candidates, key=lambda candidate: candidate.score)
     mix, doubt = scene.lenses[best.part].mend(best.ray)
     peers = {c.part for c in candidates if c.is_inside}
+    signatures = scene.parts.signatures.T
+    alike = (c for c in candidates if likeness(signatures[c.part], signatures[best.part]) > _PEER)
+    peers.update(c.part for c in alike if c.is_sure)
     peers.update(*(scene.body(i) for i in (best.part, *peers) if scene.owners[i] in judged))
     others = np.eye(len(mix))[:, sorted(peers - {best.part})]
     mixes = np.linalg.qr(np.column_stack([mix, others]))[0] if others.size else mix[:, None]
-    return Choice(best.part, mixes, doubt, best.is_sure, best.score, best.ray, best.is_raised)
+    return Choice(best.part, mixes, doubt, best.is_sure, best.ray, best.is_raised)
 
 
 def _judge(scene: Scene, i: int, sector: Sector) -> _Candidate | None:
@@ -86,21 +102,23 @@ def _judge(scene: Scene, i: int, sector: Sector) -> _Candidate | None:
     if sector.raised.size:
         # So many directions would fit something by chance, so they count only if one is the very best.
         raised = lens.match(sector.raised)
-        if raised.max() > _AS_GOOD * anywhere > matches.max():
+        if raised.max() > _AS_GOOD * anywhere > matches.max() and lens.evidence(raised.max()) > _RAISED:
             rays, matches = sector.raised, raised
     match = float(matches.max())
     anywhere = max(anywhere, match)
     evidence = lens.evidence(match)
     against = lens.evidence(anywhere) - evidence
     echoes = 1 - anywhere + _UNSEEN_ECHOES / max(lens.freedom, 1.0) ** 2
-    pulled = match > _PLAUSIBLE * anywhere and anywhere - match < max(_PULL_OF_ECHOES * echoes, 1 - ALIKE)
+    plausible = _PLAUSIBLE if len(scene.sources) > 1 else _PLAUSIBLE_ALONE
+    pulled = match > plausible * anywhere and anywhere - match < max(_PULL_OF_ECHOES * echoes, 1 - ALIKE)
     is_source = scene.owners[i] == i
-    if not ((pulled or (is_source and scene.misfits(i))) and (is_source or match > _FAINT_MATCH)):
+    misfits = is_source and scene.misfits(i)
+    if not ((pulled or misfits) and (is_source or match > _FAINT_MATCH)):
         return None
     if is_source:
-        is_sure = match > _LIKELY * anywhere and (match > ALIKE or evidence > _CONVINCING)
+        is_sure = match > _LIKELY * anywhere and (match > ALIKE or evidence > _CONVINCING) and not misfits
     else:
-        is_sure = match > ALIKE and evidence > 2 * _CONVINCING
+        is_sure = match > max(_CLEAR, ALIKE * anywhere) and evidence > 2 * _CONVINCING
     # The log odds that the part is the target. A fit can speak for a sector only as far as that is a small
     # share of the sky. Between two that both fit, the cleaner one wins.
     score = min(evidence + against, math.log(2 * len(rays))) - against + _TIE * evidence

@@ -10,6 +10,7 @@ from rtbf.types import ComplexArray, RealArray
 _BEND = 0.04
 """Until it is measured, this share of a signature is expected to lie off its plane wave."""
 _CLEANEST = 0.02
+_SECOND_OPINION = 0.25
 
 
 class Lens:
@@ -48,9 +49,11 @@ class Lens:
         along, size = np.vdot(ray, self._seen), self._sizes(ray[:, None])[0]
         error = (max(self._power - abs(along) ** 2 / size, 0.0) + self._error) / (self.freedom + 1)
         aside = signatures - np.outer(ray, ray.conj() @ signatures) / np.vdot(ray, ray).real
-        leaks = aside * np.sqrt(doubt / error)
+        # Where the signals' traits have spoken they hold on any array, and the geometry gets less of a say.
+        give = np.sqrt(doubt / error * np.where(self._parts.told_apart[self._i], _SECOND_OPINION, 1.0))
+        leaks = aside * give
         inverse = np.linalg.inv(np.eye(len(doubt)) + leaks.conj().T @ leaks)
-        mix = -np.sqrt(doubt / error) * (inverse @ (leaks.conj().T @ aside[:, self._i]))
+        mix = -give * (inverse @ (leaks.conj().T @ aside[:, self._i]))
         mix[self._i] = 1
         # With no dimension to spare, some direction always fits, and nothing has been learned.
         checked = min(max(self.freedom - 1, 0.0), 1.0)

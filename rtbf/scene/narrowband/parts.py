@@ -16,8 +16,9 @@ from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 _LEAST_NOISE = 1e-8
 """As a share of the mean power. Input without noise is given this much."""
 _UNEVEN_NOISE = 1.25
-_UNSEEN_NOISE = 0.1
+_UNSEEN_NOISE = 0.01
 """Where every eigenvalue may be a source, this share of the least is taken for noise."""
+_MOST_ALIKE = 3
 _WEAK_CHANNEL = 0.1
 _TOLD_APART = 100.0
 _COHERENT = 1.5
@@ -56,6 +57,12 @@ class Parts:
         """(k,) each part's SNR, summed over the sensors."""
         return np.asarray(np.vecdot(self.signatures.T, self.signatures.T).real)
 
+    def error(self, i: int, doubt: RealArray | None = None) -> float:
+        """Return the standard error of a part's signature, as a share of its length."""
+        powers, n = self.powers, len(self.scale)
+        leaks = (self.doubt[i] if doubt is None else doubt) @ powers
+        return math.sqrt((leaks + n * (1 + 1 / powers[i]) / self.n_snapshots) / powers[i])
+
 
 def find_parts(covariance: ComplexArray, n_snapshots: float, snapshots: Samples) -> Parts:
     """Count the signals in `covariance`, (n, n), and separate them by recent `snapshots`, (t, n)."""
@@ -67,12 +74,13 @@ def find_parts(covariance: ComplexArray, n_snapshots: float, snapshots: Samples)
     scale = np.sqrt(np.where(level < _WEAK_CHANNEL, level, 1.0))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     noise, k = count_signals(values, n_snapshots)
+    whiten = (vectors.conj() / np.sqrt(values) / scale[:, None]).T[::-1].astype(np.complex64)
+    if 0 < n - k <= _MOST_ALIKE and _hold_signals(whiten[k:], snapshots):
+        noise, k = _UNSEEN_NOISE * values[0], n
     values, vectors, scale = values[::-1] / noise, vectors[:, ::-1], scale * math.sqrt(noise)
 
     # The last row is noise alone, if there is any such row. It shows how the receiver colours it.
-    rows = [*range(k), n - 1][:n]
-    whiten = (vectors[:, rows].conj() / np.sqrt(values[rows]) / scale[:, None]).T
-    signals = whiten.astype(np.complex64) @ snapshots.T if k else snapshots[:0]
+    signals = whiten[[*range(k), n - 1][:n]] @ snapshots.T if k else snapshots[:0]
     found = _separate(signals, values[:k], n)
     signatures = vectors[:, :k] * np.sqrt(values[:k] - 1) @ found.rotation
     doubt = (1 / (1 + found.evidence.sum(axis=0)) + 0.5 / n_snapshots) * (1 - np.eye(k))
@@ -99,6 +107,11 @@ def find_parts(covariance: ComplexArray, n_snapshots: float, snapshots: Samples)
         lately=found.lately[order],
         n_snapshots=n_snapshots,
     )
+
+
+def _hold_signals(whiten: Samples, snapshots: Samples) -> bool:
+    """Sources of like power that fill the array give equal eigenvalues, as noise does, but are not Gaussian."""
+    return len(snapshots) >= _FEWEST_SNAPSHOTS and bool(traits.modulated(whiten @ snapshots.T).all())
 
 
 def count_signals(values: RealArray, n_snapshots: float) -> tuple[float, int]:

@@ -50,8 +50,10 @@ def diagonalise(
                     size = _axis(stack[m], i, j, axis)
                     _add(axis, max(1.0 / noise - CHANCE / size, 0.0), sums)
                 # However many traits agree, all share the chance correlation of the two signals.
+                # What stays off the diagonal shows how far they are from being two independent signals.
                 shared = 1.0 + sums[0, 0] * noise
-                evidence[0, i, j] = evidence[0, j, i] = sums[0, 0] / shared
+                misfit = max((sums[1, 1] + sums[2, 2]) / 4.0 - n_traits, 0.0)
+                evidence[0, i, j] = evidence[0, j, i] = sums[0, 0] / (shared + misfit)
                 size = _axis(stack[last - 1], i, j, axis)
                 mean = stack[last - 1, i, i].real + stack[last - 1, j, j].real
                 prior = 4.0 * n_sensors * size / max(mean * mean - size, 1e-14 * mean * mean)

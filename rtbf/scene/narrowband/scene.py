@@ -12,6 +12,7 @@ from rtbf.types import ComplexArray, Samples
 
 _CARRIER = 0.95
 _FRINGE, _FAINT_FRINGE = 0.4, 0.1
+_MAIN_LOBE = 0.75
 _FADING = 0.3
 _PLAINLY_A_WAVE = 9.0
 _NOTABLE_MEAN = 0.05
@@ -98,6 +99,8 @@ def _offset(
 ) -> ComplexArray | None:
     if not is_notable(mean, covariance, n_snapshots):
         return None
+    # On two sensors, nearly any offsets would pass for a wave.
+    sky = sky if len(mean) > 2 else None
     unit = mean.conj() / np.linalg.norm(mean)
     if (
         sky
@@ -146,4 +149,5 @@ def _are_one_wave(parts: Parts, places: list[Place], i: int, j: int) -> bool:
     if parts.told_apart[i, j] and not has_moved:
         return False
     is_faint = places[i].match < ALIKE and parts.powers[i] < 0.1 * parts.powers[j]
+    is_faint &= np.linalg.norm(places[i].position - places[j].position) < _MAIN_LOBE
     return likeness(places[i].ray, parts.signatures[:, j]) > (_FAINT_FRINGE if is_faint else _FRINGE)

@@ -21,7 +21,7 @@ _MAX_RAYS = 6000
 _ZOOM_POINTS = {1: 25, 2: 9, 3: 5}
 _FINEST_STEP = 0.01
 _SECTOR_STEP = 0.05
-_HIGHEST_DEG = 80.0
+_HIGHEST_DEG = 78.0
 """Higher still, all azimuths look alike."""
 # A ray that the array can hardly tell from one in the sector belongs to it. This takes in mirror
 # images and grating lobes, and widens the sector in proportion to the beamwidth.
@@ -36,6 +36,8 @@ class Place:
     """(3,) a unit vector."""
     ray: ComplexArray
     match: float
+    position: RealArray
+    """As the array sees it, in beamwidths along each of its axes."""
 
 
 class Sky:
@@ -44,6 +46,7 @@ class Sky:
     def __init__(self, sensors: Sensors, rings: Sequence[tuple[float, float | None]]) -> None:
         array = sensors.array
         self._axes = axes = array.axes
+        self._beamwidth = sensors.beamwidth
         step = min(sensors.beamwidth / _PER_BEAMWIDTH, _COARSEST_STEP)
         step = max(step, 2 / _MAX_RAYS if len(axes) == 1 else math.sqrt(4 * math.pi / _MAX_RAYS))
         grids = [cover(axes, step if len(axes) == 1 else 0.85 * step)]
@@ -88,7 +91,7 @@ class Sky:
             best, reach = cosines[i], reach * self._shrink
             if reach < 2 * _FINEST_STEP * self._step:
                 towards = best @ self._axes + math.sqrt(max(1 - best @ best, 0.0)) * self._side
-                return Place(towards, rays[:, i], float(matches[i]))
+                return Place(towards, rays[:, i], float(matches[i]), best / self._beamwidth)
 
 
 class Sector:

@@ -35,17 +35,15 @@ def split_parts(scene: Scene, choice: Choice | None) -> Split:
         return Split(None, signatures @ signatures.conj().T + noise)
     ours = signatures @ choice.mixes
     others = signatures - ours @ choice.mixes.conj().T
-    power = float(np.linalg.norm(parts.signatures @ choice.mixes[:, 0]) ** 2)
-    variance = choice.doubt @ parts.powers + len(scale) * (1 + 1 / power) / parts.n_snapshots
-    return Split(
-        ours @ ours.conj().T, others @ others.conj().T + noise, math.sqrt(variance / power), choice.ray
-    )
+    error = parts.error(choice.part, choice.doubt)
+    return Split(ours @ ours.conj().T, others @ others.conj().T + noise, error, choice.ray)
 
 
 def needs_rays(scene: Scene, choice: Choice | None) -> bool:
     """Tell whether the target may be mixed up with a signal that only the geometry can tell from it."""
     parts = scene.parts
-    if len(parts.scale) < 3 or (choice and choice.is_raised):
+    is_bent = np.triu(parts.copies | parts.slices, 1).any()
+    if len(parts.scale) < 3 or is_bent or (choice and choice.is_raised):
         return False
     suspects = [choice.part] if choice else parts.radiated
     return not parts.told_apart[suspects][:, parts.radiated].all()

@@ -23,6 +23,8 @@ _EAGER_SHARE = 0.15
 _BURST_LOOKS = 40
 _MOST_LOOKS_A_FRAME = 64
 _MOST_PATIENCE = 256
+_HASTY_SNAPSHOTS = 4096
+"""Enough for a scene that is still changing."""
 _CHANGED, _HURT, _UNSEEN = 1.0, 2.0, 3.0
 """How urgent a look is: the covariance has moved or is overdue; a beam suffers; the window is new."""
 _SNAPSHOTS, _AGE, _DUE, _THRESHOLD = range(4)
@@ -59,6 +61,7 @@ class Watcher:
         self._ledger, self._urgencies = np.zeros((n_bands, 4)), np.zeros(n_bands)
         self._rays: dict[int, Model | None] = {}
         self._unpaid: set[int] = set()
+        self._n_beams = 1
         # Costs are estimates for a desktop core.
         self._burst_s = (_BURST_LOOKS + 4 * min(n_bands, _MOST_LOOKS_A_FRAME)) * self._look_s(3)
         self._credit_s, self._saved_s = self._burst_s, 0.0
@@ -68,6 +71,7 @@ class Watcher:
         rings = list(dict.fromkeys((beam.elevation_deg, beam.range_m) for beam in beams))
         if rings != self._rings:
             self._rings, self._sky_of = rings, functools.lru_cache(64)(lambda sensors: Sky(sensors, rings))
+        self._n_beams = sum(beam.auto or beam.track for beam in beams)
         follows = any(beam.track or beam.target in ("active", "distinct") for beam in beams)
         self._share = _EAGER_SHARE if follows or len(self.scenes) > 1 else _CORE_SHARE
         self._most_patience = 1 if any(beam.track for beam in beams) else _MOST_PATIENCE
@@ -133,6 +137,8 @@ class Watcher:
         # Between two independent windows the surprise is 2 n^2 / T, give or take 3 n / T.
         entry[:] = n_snapshots, 0, max(patience, 1) * n_snapshots, (2 * n * n + 12 * n) / n_snapshots + 0.1
         (self._unpaid.add if self._urgencies[band] == _UNSEEN else self._unpaid.discard)(band)
+        if self._urgencies[band] == _HURT:
+            snapshots = snapshots[-_HASTY_SNAPSHOTS:]
         if len(sensors) < len(mean):
             mean, snapshots = mean[sensors.used], snapshots[:, sensors.used]
         try:
@@ -160,7 +166,7 @@ class Watcher:
                 self._events.count("array_misfits", message)
 
     def _look_s(self, n_parts: int) -> float:
-        return (5e-4 + 8e-4 * n_parts) * (1 + (len(self.sensors) / 32) ** 2)
+        return (5e-4 + 6e-4 * n_parts) * (1 + self._n_beams / 3) * (1 + (len(self.sensors) / 32) ** 2)
 
     def _pay(self, band: int, cost_s: float) -> None:
         if band not in self._unpaid:

@@ -1,9 +1,11 @@
 import numpy as np
 
 import rtbf
-from tools.iq_scenes import SCENES, Emitter, Scene, draw, line, loss_db, steering
+from tools.iq_flaws import N_SAMPLES
+from tools.iq_scenes import SCENES, Emitter, Scene, circle, complex_noise, draw, line, loss_db, steering
 
 TWO_JAMMERS = SCENES["line 10, two jammers"]
+CIRCLE = circle(5, 0.35)
 
 
 def make(scene, frame=256, memory=2048, **beam):
@@ -38,3 +40,18 @@ def power_db(samples):
 
 def gain_db(beamformer, scene, azimuth_deg):
     return 20 * np.log10(np.abs(beamformer.weights[0, 0].conj() @ steering(scene.positions, azimuth_deg)))
+
+
+def received(positions, signal, level_db, azimuth_deg):
+    return 10 ** (level_db / 20) * np.outer(signal, steering(positions, azimuth_deg))
+
+
+def noise_for(positions, rng):
+    return complex_noise((N_SAMPLES, len(positions)), rng)
+
+
+def sinr_db(out, sent):
+    """Over the second half: the part of `out` that is a multiple of `sent`, against the rest."""
+    out, sent = out[len(out) // 2 :], sent[len(sent) // 2 :]
+    kept = sent * np.vdot(sent, out) / np.vdot(sent, sent)
+    return power_db(kept) - power_db(out - kept)

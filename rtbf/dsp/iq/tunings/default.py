@@ -13,7 +13,8 @@ import scipy.linalg
 from rtbf.array.sensors import Sensors
 from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.iq import matrices
-from rtbf.scene.narrowband.scene import Scene
+from rtbf.scene.narrowband.scene import Scene, likeness
+from rtbf.scene.narrowband.sky import ALIKE
 from rtbf.scene.narrowband.split import Split
 from rtbf.types import BoolArray, ComplexArray
 
@@ -27,7 +28,7 @@ _LOST_ETA = 0.7
 _FIRST_ETA = 0.3
 _LEAK = 0.01
 """So large a share of the output, beyond chance, may be removable before a scene counts as stale."""
-_CARRIER = 0.5
+_CARRIER = 0.45
 
 
 class Fitted:
@@ -99,7 +100,9 @@ def _best_weights(signal: ComplexArray, unwanted: ComplexArray) -> ComplexArray:
 
 
 def _is_carrier(mean: ComplexArray, signal: ComplexArray, unwanted: ComplexArray) -> bool:
-    """Tell whether, apart from what the interferers explain, `mean` is mostly the target's own."""
+    """Tell whether `mean` is mostly the target's own, or nearly all so but for what interferers explain."""
     best, mean = _best_weights(signal, unwanted), mean / np.linalg.norm(mean)
     whole = np.vdot(best, unwanted @ best) * np.vdot(mean, np.linalg.solve(unwanted, mean))
-    return bool(abs(np.vdot(best, mean)) ** 2 > _CARRIER * whole.real)
+    return likeness(mean, signal @ best) > _CARRIER or bool(
+        abs(np.vdot(best, mean)) ** 2 > ALIKE * whole.real
+    )
