@@ -174,7 +174,7 @@ def _draw_echoes(
     """Return the azimuths, gains and delays of the reflectors, which stay where they are."""
     if config.echoes_db is None:
         return None
-    gains = rng.standard_normal((_N_ECHOES, 2)) @ [1, 0 if medium.audio else 1j]
+    gains = (rng.standard_normal((_N_ECHOES, 2)) @ [1, 0 if medium.audio else 1j]).astype(complex)
     gains *= 10 ** (config.echoes_db / 20) / np.linalg.norm(gains)
     return rng.uniform(-180, 180, _N_ECHOES), gains, rng.uniform(0, config.echo_delay_s, _N_ECHOES)
 

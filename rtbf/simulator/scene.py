@@ -99,7 +99,7 @@ def _medium(config: Config, source: SimulatorSourceConfig) -> Medium:
     return Medium(
         array=array,
         errors=errors,
-        coupling=np.eye(n, dtype=complex) + leaks,
+        coupling=(np.eye(n) + leaks).astype(complex),
         skews_s=_draw(source, 3, 0.0, True, n).real * source.skew_samples / rate_hz,
         sample_rate_hz=rate_hz,
         carrier_hz=0.0 if audio else carrier_hz(config.array, signal),

@@ -143,7 +143,7 @@ class ByDirection:
         if model and (split := split_rays(scene, model, sector)):
             return split, choice, True
         if choice and not choice.is_sure and (model or scene.owners[choice.part] is None):
-            # What may be only noise is too faint to be cancelled, and the presumed target is the better guess.
+            # The rays overrule it, or it may be only noise. The presumed target is the better guess.
             return split_parts(scene, None), choice, False
         return split_parts(scene, choice), choice, bool(choice and choice.is_sure)
 

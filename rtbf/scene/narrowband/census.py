@@ -15,6 +15,7 @@ from rtbf.types import ComplexArray, RealArray
 
 _FORGOTTEN_AFTER_S = 30.0
 _MOST_SILENT = 64
+_NEIGHBOURS = 3
 _MOVED = 0.5
 """A source that was there at the last look need only be this like what it was."""
 _MOVED_COSINE = math.cos(math.radians(25))
@@ -61,7 +62,7 @@ class Census:
         known, costs = list(self._traces), []
         if known:
             before = [self._nearest(source, band) for source in known]
-            signatures = np.array([trace.signature[sensors.used] for trace in before]).T
+            signatures = np.array([self._anchor(source, band)[sensors.used] for source in known]).T
             signatures *= scene.parts.scale.max() / scene.parts.scale[:, None]
         for i, trace in found.items() if known else ():
             matches = scene.lenses[i].match(np.where(signatures == 0, 1e-6, signatures))
@@ -131,6 +132,12 @@ class Census:
     def _nearest(self, source: Source, band: int) -> _Trace:
         traces, n = self._traces[source], self._n_bands
         return traces.get(band) or traces[min(traces, key=lambda b: min((b - band) % n, (band - b) % n))]
+
+    def _anchor(self, source: Source, band: int) -> ComplexArray:
+        """Return the clearest signature in and around `band`, so that neighbours agree on who is who."""
+        traces = self._traces[source]
+        around = (traces.get((band + step) % self._n_bands) for step in range(-_NEIGHBOURS, _NEIGHBOURS + 1))
+        return max([self._nearest(source, band), *filter(None, around)], key=lambda t: t.snr).signature
 
     def _bands_of(self, source: Source) -> set[int]:
         return {band for band in self._traces[source] if source in self.present(band)}

@@ -80,6 +80,8 @@ def choose(scene: Scene, sector: Sector, strangers: Collection[int] = ()) -> Cho
     judged = {i: candidate for i in range(len(scene.owners)) if (candidate := _judge(scene, i, sector))}
     ours = {None, *judged.keys() - set(strangers)}
     candidates = [c for i, c in judged.items() if c.is_sure or scene.owners[i] in ours]
+    fringes = {j for i in scene.sources if i not in judged for j in scene.body(i)}
+    candidates = [c for c in candidates if c.part not in fringes]
     if any(c.is_sure and scene.owners[c.part] not in strangers for c in candidates):
         candidates = [c for c in candidates if scene.owners[c.part] not in strangers]
     if not candidates:

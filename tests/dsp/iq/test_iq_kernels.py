@@ -11,7 +11,10 @@ import scipy.optimize
 from rtbf.dsp.iq import matrices, products
 from rtbf.dsp.iq.covariance import ExponentialWindow, SlidingWindow
 from rtbf.events import Events
+from rtbf.scene.narrowband import traits
 from rtbf.scene.narrowband.nonnegative import fit_powers
+from rtbf.scene.narrowband.rotation import diagonalise
+from rtbf.scene.narrowband.watcher import rank_bands
 from tools.iq_scenes import complex_noise, draw
 
 SHAPES = [(t, n) for t in (1, 2, 7, 9, 64, 257, 1000) for n in (1, 2, 3, 5, 8, 9, 17, 32, 33)]
@@ -131,3 +134,62 @@ def test_sliding_window_holds_exactly_the_last_snapshots_even_after_a_blast(fram
         seen = np.concatenate([seen, samples])[-50:]
         expected = outer_sum(seen) / len(seen)
         assert np.abs(window.covariance - expected).max() < 1e-13 * expected.trace().real
+
+
+def test_mean():
+    rng = np.random.default_rng(6)
+    for t, n in SHAPES:
+        samples, before = frame((t, n), rng), complex_noise((n,), rng)
+        mean = before.copy()
+        products.blend_mean(samples, 0.5, 0.1, mean)
+        np.testing.assert_allclose(mean, 0.5 * before + 0.1 * samples.sum(axis=0, dtype=complex), atol=1e-5)
+
+
+@pytest.mark.parametrize(("margin", "has_moved"), [(0.99, True), (1.01, False)])
+def test_a_band_has_moved_when_its_whitened_covariance_is_far_from_the_identity(margin, has_moved):
+    rng = np.random.default_rng(7)
+    precision, covariance = definite(4, rng), definite(4, rng)
+    surprise = np.sum((np.linalg.eigvals(precision @ covariance).real - 1) ** 2)
+    ledger, flags = np.array([[100, 0, 1e9, margin * surprise]]), np.zeros((2, 1), bool)
+    state = flags, 10, ledger, np.empty((4, 4), complex), np.empty(1)
+    assert rank_bands(covariance[None], np.array([100.0]), precision[None], *state) == has_moved
+    assert flags[0, 0] == has_moved
+
+
+@pytest.mark.parametrize(("margin", "is_stale"), [(0.99, True), (1.01, False)])
+def test_a_scene_is_stale_when_better_weights_would_remove_enough(margin, is_stale):
+    rng = np.random.default_rng(8)
+    covariance, unwanted, w = definite(4, rng), definite(4, rng), complex_noise((4,), rng)
+    signature = w / np.vdot(w, w)
+    output, least = (
+        np.vdot(w, covariance @ w).real,
+        1 / np.vdot(signature, np.linalg.solve(covariance, signature)).real,
+    )
+    settings = np.array([[margin * (1 - least / output), least / 0.9, 0.1, 0.2, 0.7]])
+    loaded, eta, flags = np.empty((1, 4, 4), complex), np.empty(1), np.zeros((2, 1), bool)
+    problem = covariance[None], unwanted[None], np.array([[w, signature]]), settings
+    assert matrices.pose(*problem, loaded, eta, flags) == flags[1, 0] == is_stale
+    np.testing.assert_allclose(loaded[0], covariance if is_stale else unwanted, atol=1e-7)
+    assert eta[0] == pytest.approx(0.8 * 0.2 + 0.2 * 0.7 if is_stale else 0.1)
+
+
+@pytest.mark.parametrize("contrast", [1, 0], ids=["traits", "prior"])
+def test_the_rotation_is_that_of_the_traits_or_else_of_the_eigenvectors(contrast):
+    rng = np.random.default_rng(9)
+    truth, gram = np.linalg.qr(complex_noise((4, 4), rng))[0], definite(4, rng)
+    marks = contrast * (truth * rng.standard_normal((5, 1, 4))) @ truth.conj().T
+    stack, evidence = np.concatenate([marks, [gram, np.eye(4)]]), np.zeros((2, 4, 4))
+    diagonalise(stack, 5, np.full((4, 4), 1e-8), 4, evidence)
+    expected = truth if contrast else np.linalg.eigh(gram)[1]
+    np.testing.assert_allclose(np.abs(stack[-1].conj().T @ expected).max(axis=1), 1, atol=1e-5)
+    assert np.all((evidence[0] > 1e6) == contrast * (1 - np.eye(4)))
+
+
+def test_cumulants_are_minus_one_for_qpsk_minus_two_for_bpsk_and_none_for_noise():
+    rng = np.random.default_rng(10)
+    mixing, n = np.linalg.qr(complex_noise((3, 3), rng))[0], 100_000
+    sent = [(-1) ** rng.integers(2, size=n), 1j ** rng.integers(4, size=n), complex_noise((n,), rng)]
+    signals = (mixing @ sent).astype(np.complex64)
+    found = traits.cumulants(signals, signals @ signals.conj().T / n, signals @ signals.T / n)
+    expected = [np.diag([2, 0, 0]), np.diag([0, 1, 0]), np.zeros((3, 3))]
+    np.testing.assert_allclose(np.abs(mixing.conj().T @ found @ mixing), expected, atol=0.05)

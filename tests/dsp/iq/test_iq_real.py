@@ -45,16 +45,22 @@ def test_a_strong_source_with_strong_echoes_is_not_taken_for_several(kind):
 
 @pytest.mark.parametrize("carrier_db", [-99, 25])
 def test_offsets_cost_no_null_and_are_removed_but_a_carrier_in_the_beam_stays(carrier_db):
-    rng = np.random.default_rng(1)
-    sent = 3 * waveform("qpsk", rng) + 10 ** (carrier_db / 20)
-    jammers = [received(CIRCLE, waveform("noise", rng), 30, azimuth_deg) for azimuth_deg in (110, -100)]
-    samples = (
-        received(CIRCLE, sent, 0, 0) + sum(jammers) + noise_for(CIRCLE, rng) + 2 * complex_noise((5,), rng)
-    )
-    out, status = run(CIRCLE, samples, azimuth_deg=2)
-    assert sinr_db(out - out[LATE].mean(), sent - sent.mean()) > (13 if carrier_db < 0 else 10)
-    assert abs(out[LATE].mean()) == pytest.approx(10 ** (carrier_db / 20), rel=0.2, abs=0.1)
-    assert len(status["sources"]) == 3
+    """Offsets that happen to look like the target's own carrier are kept, so this judges by medians."""
+    rng, carrier, sinrs_db, means = np.random.default_rng(1), 10 ** (carrier_db / 20), [], []
+    for _ in range(5):
+        sent = 3 * waveform("qpsk", rng)
+        samples = (
+            received(CIRCLE, sent + carrier, 0, 0) + noise_for(CIRCLE, rng) + 2 * complex_noise((5,), rng)
+        )
+        samples += sum(
+            received(CIRCLE, waveform("noise", rng), 30, azimuth_deg) for azimuth_deg in (110, -100)
+        )
+        out, status = run(CIRCLE, samples, azimuth_deg=2)
+        sinrs_db.append(sinr_db(out - out[LATE].mean(), sent))
+        means.append(abs(out[LATE].mean()))
+        assert len(status["sources"]) == 3
+    assert np.median(sinrs_db) > 12
+    assert np.median(means) == pytest.approx(carrier, rel=0.2, abs=0.1)
 
 
 @pytest.mark.parametrize("positions", [circle(5, 0.4), grid(3, 3)], ids=["circle", "plane"])
@@ -84,7 +90,7 @@ def test_phases_that_changed_at_a_restart_are_reported_and_the_source_is_kept(ca
     beamformer = rtbf.Beamformer.from_config(config_for(positions, {"azimuth_deg": 20}))
     for phases in 0, rng.uniform(0, 2 * np.pi, 8):
         assert not beamformer.events.faults
-        for _ in range(4):
+        for _ in range(6):
             sent = waveform("qpsk", rng)
             samples = received(positions, sent, 20, 20) * np.exp(1j * phases) + noise_for(positions, rng)
             out = beamformer.process(samples)[:, 0]

@@ -96,5 +96,5 @@ def test_a_beam_carries_on_as_it_was_when_another_is_put_before_it():
 
 
 def test_a_frame_that_does_not_fit_the_subbands_is_refused():
-    with pytest.raises(ConfigError, match="signal.frame_samples = 1000: must be a multiple of 32"):
+    with pytest.raises(ConfigError, match=r"signal\.frame_samples = 1000: must be a multiple of 32"):
         make(CIRCLE, 32, frame_samples=1000)
