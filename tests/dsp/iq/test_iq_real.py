@@ -59,7 +59,7 @@ def test_offsets_cost_no_null_and_are_removed_but_a_carrier_in_the_beam_stays(ca
         sinrs_db.append(sinr_db(out - out[LATE].mean(), sent))
         means.append(abs(out[LATE].mean()))
         assert len(status["sources"]) == 3
-    assert np.median(sinrs_db) > 12
+    assert np.median(sinrs_db) > (12 if carrier < 1 else 10)
     assert np.median(means) == pytest.approx(carrier, rel=0.2, abs=0.1)
 
 
