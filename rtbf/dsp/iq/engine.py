@@ -63,12 +63,12 @@ class IqEngine:
 
     def process(self, hop: Samples, out: Samples, n_usable: int, learn: bool) -> None:
         if self._bank:
-            subbands, usable = self._bank.split(hop, n_usable)
+            spectra, usable = self._bank.split(hop, n_usable)
             if learn and usable.size:
                 usable.setflags(write=False)
                 self._learn(usable)
             self._applied[:] = self._weights
-            self._bank.join(subbands, self._weights, out)
+            self._bank.join(spectra, self._weights, out)
         else:
             if learn and n_usable:
                 self._learn(hop[None, :n_usable])

@@ -6,9 +6,9 @@ from rtbf.errors import ConfigError
 _FRAME_SAMPLES = 1024
 _MEMORY_FRAMES = 8
 _MEMORY_SAMPLES = 8192
-_FRAME_SNAPSHOTS = 128
+_FRAME_SNAPSHOTS = 256
 """Of each subband."""
-_SNAPSHOTS_A_SENSOR = 64
+_LEAST_SNAPSHOTS, _SNAPSHOTS_A_SENSOR = 1024, 64
 _FILTER_HOPS = 16
 
 
@@ -28,5 +28,5 @@ def lengths(config: Config, n_sensors: int) -> tuple[int, int, int]:
                 f"signal.frame_samples = {frame}: must be a multiple of {2 * hop} for {subbands} subbands"
             )
     frame = frame or _FRAME_SAMPLES
-    least = subbands * max(_SNAPSHOTS_A_SENSOR * n_sensors, _MEMORY_FRAMES * _FRAME_SNAPSHOTS)
+    least = subbands * max(_SNAPSHOTS_A_SENSOR * n_sensors, _LEAST_SNAPSHOTS)
     return frame, lag, max(_MEMORY_FRAMES * frame, _MEMORY_SAMPLES, least)

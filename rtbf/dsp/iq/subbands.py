@@ -6,10 +6,10 @@ subbands give what one weight a sensor would.
 """
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from rtbf.dsp.iq.lengths import bank_lengths
+from rtbf.kernels.compiler import kernel
 from rtbf.types import ComplexArray, RealArray, Samples
 
 _DESIGN_POINTS = 256
@@ -32,13 +32,13 @@ class FilterBank:
     def __init__(self, n_bands: int, n_sensors: int, frame_samples: int) -> None:
         self._n_bands, (self._hop, self._length) = n_bands, bank_lengths(n_bands)
         taps = prototype(n_bands, self._length).astype(np.float32)
-        self._synthesis = (self._hop * taps).reshape(-1, self._hop)
+        self._synthesis = np.repeat(self._hop * taps, 2)
         n_folds = -(-self._length // n_bands)
         taps = np.pad(taps, (0, n_folds * n_bands - self._length))
         self._analysis = np.repeat(taps, 2 * n_sensors).reshape(n_folds, -1)
         self._n_kept = self._length - self._hop
         self._input = np.zeros((len(taps) - self._hop + frame_samples, n_sensors), np.complex64)
-        self._tail = np.zeros((0, len(self._synthesis) - 1, self._hop), np.complex64)
+        self._tail = np.zeros((0, self._n_kept), np.complex64)
         self._n_sound = 0
 
     def restart(self) -> None:
@@ -52,33 +52,60 @@ class FilterBank:
         )
 
     def split(self, frame: Samples, n_usable: int) -> tuple[Samples, Samples]:
-        """Return the subbands, (n_bands, n_snapshots, n_sensors), and those snapshots fit to learn from.
+        """Return the spectra, (n_hops, n_bands, n_sensors), and snapshots to learn from, (n_bands, t, ...).
 
-        These are every other one, as the rest add little, and are made only of usable samples.
+        These are every other spectrum, as the rest add little, and are made only of usable samples.
         """
         kept, n_sensors = self._n_kept, frame.shape[1]
         self._input[:kept] = self._input[len(frame) : len(frame) + kept]
         self._input[kept : kept + len(frame)] = frame
-        values = self._input.view(np.float32).ravel()
-        windows = sliding_window_view(values, self._analysis.size)[:: 2 * n_sensors * self._hop]
-        folded = np.einsum("tfv,fv->tv", windows.reshape(-1, *self._analysis.shape), self._analysis)
-        folded = folded.view(np.complex64).reshape(-1, self._n_bands, n_sensors)
-        subbands = fft.fft(folded, axis=1, overwrite_x=True).swapaxes(0, 1)
+        folded = np.zeros((len(frame) // self._hop, self._analysis.shape[1]), np.float32)
+        _fold(self._input.view(np.float32).ravel(), self._analysis, 2 * n_sensors * self._hop, folded)
+        spectra = folded.view(np.complex64).reshape(-1, self._n_bands, n_sensors)
+        spectra = fft.fft(spectra, axis=1, overwrite_x=True)
 
         first = -(-max(kept - self._n_sound, 0) // self._hop)
         self._n_sound = min(self._n_sound + n_usable, kept) if n_usable == len(frame) else 0
-        return subbands, np.ascontiguousarray(subbands[:, first : n_usable // self._hop : 2])
+        return spectra, np.ascontiguousarray(spectra[first : n_usable // self._hop : 2].swapaxes(0, 1))
 
-    def join(self, subbands: Samples, weights: ComplexArray, out: Samples) -> None:
+    def join(self, spectra: Samples, weights: ComplexArray, out: Samples) -> None:
         """Set `out`, (n_samples, n_beams), to ``w^H y`` for `weights`, (n_beams, n_bands, n_sensors)."""
-        beams = subbands @ weights.transpose(1, 2, 0).conj().astype(np.complex64)
-        pieces = fft.ifft(np.ascontiguousarray(beams.T), norm="forward", overwrite_x=True)
-        n_beams, n_hops, _ = pieces.shape
-        sums = np.zeros((n_beams, n_hops + self._tail.shape[1], self._hop), np.complex64)
-        sums[:, : self._tail.shape[1]] = self._tail
-        pieces = np.concatenate([pieces, pieces[..., : self._hop]], axis=-1)
-        for i, taps in enumerate(self._synthesis):
-            start = i * self._hop % self._n_bands
-            sums[:, i : i + n_hops] += pieces[..., start : start + self._hop] * taps
-        self._tail = sums[:, n_hops:]
-        out[:] = sums[:, :n_hops].reshape(n_beams, -1).T
+        for beam, conjugates in enumerate(weights.conj().astype(np.complex64)):
+            pieces = np.empty(spectra.shape[:2], np.complex64)
+            _weigh(spectra, conjugates, pieces)
+            pieces = fft.ifft(pieces, norm="forward", overwrite_x=True)
+            sums = np.concatenate([self._tail[beam], np.zeros(len(out), np.complex64)])
+            _overlap(pieces.view(np.float32), self._synthesis, 2 * self._hop, sums.view(np.float32))
+            out[:, beam], self._tail[beam] = sums[: len(out)], sums[len(out) :]
+
+
+@kernel
+def _fold(values: RealArray, taps: RealArray, stride: int, out: RealArray) -> None:
+    """Add to each row of `out` a windowed stretch of `values`, wrapped round to the row's length."""
+    width = out.shape[1]
+    for t in range(len(out)):
+        for fold in range(len(taps)):
+            stretch, window, row = values[t * stride + fold * width :], taps[fold], out[t]
+            for i in range(width):
+                row[i] += stretch[i] * window[i]
+
+
+@kernel
+def _weigh(spectra: Samples, factors: Samples, out: Samples) -> None:
+    for t in range(len(out)):
+        for band in range(len(factors)):
+            total = factors[band, 0] * spectra[t, band, 0]
+            for i in range(1, factors.shape[1]):
+                total += factors[band, i] * spectra[t, band, i]
+            out[t, band] = total
+
+
+@kernel
+def _overlap(pieces: RealArray, taps: RealArray, stride: int, out: RealArray) -> None:
+    """Add to `out` each row of `pieces`, repeated to the window's length and windowed."""
+    width = pieces.shape[1]
+    for t in range(len(pieces)):
+        for start in range(0, len(taps), width):
+            stretch, window, row = out[t * stride + start :], taps[start:], pieces[t]
+            for i in range(min(width, len(window))):
+                stretch[i] += row[i] * window[i]

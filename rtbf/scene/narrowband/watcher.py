@@ -63,7 +63,7 @@ class Watcher:
         self._unpaid: set[int] = set()
         self._n_beams = 1
         # Costs are estimates for a desktop core.
-        self._burst_s = (_BURST_LOOKS + 4 * min(n_bands, _MOST_LOOKS_A_FRAME)) * self._look_s(3)
+        self._burst_s = (_BURST_LOOKS + min(n_bands, _MOST_LOOKS_A_FRAME)) * self._look_s(3)
         self._credit_s, self._saved_s = self._burst_s, 0.0
 
     def serve(self, beams: Sequence[BeamConfig]) -> None:
@@ -107,7 +107,8 @@ class Watcher:
     def rays(self, band: int) -> Model | None:
         """Return the band's scene as plane waves, unless they do not fit or it changes too fast."""
         scene = self.scenes[band]
-        if scene and band not in self._rays and (band in self._unpaid or self._credit_s > self._burst_s / 2):
+        is_free = band in self._unpaid and len(self.scenes) == 1
+        if scene and band not in self._rays and (is_free or self._credit_s > self._burst_s / 2):
             sky, signatures = self._sky_of(self.sensors.near(band)), scene.parts.signatures
             n, covariance = len(signatures), signatures @ signatures.conj().T + np.eye(len(signatures))
             try:
@@ -117,7 +118,7 @@ class Watcher:
             except np.linalg.LinAlgError:
                 model, effort = None, 1.0
             self._rays[band] = model
-            self._pay(band, effort * (1e-3 + 1.2e-8 * n * n * (sky.rays.shape[1] + 8 * n)))
+            self._pay(is_free, effort * (1e-3 + 1.2e-8 * n * n * (sky.rays.shape[1] + 8 * n)))
         return self._rays.get(band)
 
     def _may_look(self, urgency: float) -> bool:
@@ -133,7 +134,9 @@ class Watcher:
         sensors, entry, n = self.sensors, self._ledger[band], len(covariance)
         n_snapshots, (mean, snapshots) = float(evidence.n_snapshots[band]), evidence.recall(band)
         # A changed scene is looked at again when the window holds nothing older, and then ever more seldom.
-        patience = min(4 * entry[_DUE] / n_snapshots, self._most_patience) if entry[_AGE] > entry[_DUE] else 1
+        patience = (
+            min(16 * entry[_DUE] / n_snapshots, self._most_patience) if entry[_AGE] > entry[_DUE] else 1
+        )
         # Between two independent windows the surprise is 2 n^2 / T, give or take 3 n / T.
         entry[:] = n_snapshots, 0, max(patience, 1) * n_snapshots, (2 * n * n + 12 * n) / n_snapshots + 0.1
         (self._unpaid.add if self._urgencies[band] == _UNSEEN else self._unpaid.discard)(band)
@@ -147,10 +150,10 @@ class Watcher:
             floor = 1e-8 * covariance.trace().real / n
             self._precisions[band] = np.linalg.inv(covariance + floor * np.eye(n))
         except np.linalg.LinAlgError as error:
-            self._pay(band, self._look_s(0))
+            self._pay(band in self._unpaid, self._look_s(0))
             self._events.count("solver_failures", f"the last scene is kept: {error}")
             return
-        self._pay(band, self._look_s(len(scene.owners)))
+        self._pay(band in self._unpaid, self._look_s(len(scene.owners)))
         self.scenes[band], self.n_looks = scene, self.n_looks + 1
         self._rays.pop(band, None)
         self.flags[0, band] = False
@@ -166,10 +169,10 @@ class Watcher:
                 self._events.count("array_misfits", message)
 
     def _look_s(self, n_parts: int) -> float:
-        return (5e-4 + 6e-4 * n_parts) * (1 + self._n_beams / 3) * (1 + (len(self.sensors) / 32) ** 2)
+        return (8e-4 + 6e-4 * n_parts) * (1 + self._n_beams / 3) * (1 + (len(self.sensors) / 32) ** 2)
 
-    def _pay(self, band: int, cost_s: float) -> None:
-        if band not in self._unpaid:
+    def _pay(self, is_free: bool, cost_s: float) -> None:
+        if not is_free:
             self._credit_s, self._saved_s = self._credit_s - cost_s, -2 * cost_s
 
 

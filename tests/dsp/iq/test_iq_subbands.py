@@ -77,9 +77,9 @@ def test_below_noise_removes_more_stations_than_there_are_sensors():
 def test_a_spoilt_frame_reaches_no_covariance_through_the_filters():
     rng = np.random.default_rng(4)
     samples = received(CIRCLE, waveform("qpsk", rng, N), 10, 0) + complex_noise((N, 5), rng)
-    samples[5 * 1024 - 3, 1] = 1e9
+    samples[5 * 2048 - 3, 1] = 1e9
     beamformer = make(CIRCLE, 8, {"azimuth_deg": 0})
-    beamformer.process(samples[: 7 * 1024])
+    beamformer.process(samples[: 7 * 2048])
     assert beamformer.events.counts["spikes"] == 1
     assert np.abs(beamformer._engine.covariances(np.arange(8))).max() < 20
 
