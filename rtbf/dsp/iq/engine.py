@@ -71,8 +71,8 @@ class IqEngine:
             self._bank.join(spectra, self._weights, out)
         else:
             if learn and n_usable:
-                self._learn(hop[None, :n_usable])
-            form_beams(hop, self._applied[:, 0], self._weights[:, 0], out)
+                self._learn(hop[None] if n_usable == len(hop) else hop[None, :n_usable])
+            form_beams(hop, self._applied_rows, self._weight_rows, out)
             if (scene := self._plan.watcher.scenes[0]) and scene.offset is not None:
                 out -= np.array([beam.offset for beam in self._plan.beams], np.complex64) * hop[:1].any()
         self._unticked_s += len(hop) / self._rate_hz
@@ -219,6 +219,7 @@ class IqEngine:
         plan.watcher.serve(self._setup.beams)
         self._tick()
         self._weights = np.array([beam.weights for beam in plan.beams])
+        self._applied_rows, self._weight_rows = self._applied[:, 0], self._weights[:, 0]
         for beam, rows in zip(plan.beams, self._weights, strict=True):
             beam.weights = rows
         new = [beam for beam in plan.beams if not beam.adapted]

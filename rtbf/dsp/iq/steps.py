@@ -39,7 +39,9 @@ class _OneBand:
     def __call__(
         self, loaded: ComplexArray, target: Target, eta: RealArray, iterate: ComplexArray, n_steps: int
     ) -> int:
-        status, _, self._mu = warm_steps(loaded[0], target.signal[0], eta[0], iterate[0], self._mu, n_steps)
+        status, _, self._mu = warm_steps(
+            loaded[0], target.signal[0], eta.item(), iterate[0], self._mu, n_steps
+        )
         if status == FAILED:
             raise SolverError("the loaded covariance is not positive definite")
         return status == RESTARTED

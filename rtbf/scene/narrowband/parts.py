@@ -15,7 +15,8 @@ from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
 _LEAST_NOISE = 1e-8
 """As a share of the mean power. Input without noise is given this much."""
-_UNEVEN_NOISE = 1.25
+_UNEVEN_NOISE = 1.3
+"""Real channels differ by so much that an eigenvalue this far above the mean may still be noise."""
 _UNSEEN_NOISE = 0.01
 """Where every eigenvalue may be a source, this share of the least is taken for noise."""
 _MOST_ALIKE = 3
@@ -119,7 +120,8 @@ def count_signals(values: RealArray, n_snapshots: float) -> tuple[float, int]:
     counts = np.arange(1, len(values) + 1)
     means = np.cumsum(values) / counts
     # The most eigenvalues that stay near the Marchenko-Pastur edge of their own mean.
-    n_noise = int(counts[values <= _UNEVEN_NOISE * means * (1 + np.sqrt(counts / n_snapshots)) ** 2][-1])
+    edges = np.maximum(1.05 * (1 + np.sqrt(counts / n_snapshots)) ** 2, _UNEVEN_NOISE)
+    n_noise = int(counts[values <= edges * means][-1])
     if n_noise == 1:
         return _UNSEEN_NOISE * float(values[0]), len(values)
     return float(means[n_noise - 1]), len(values) - n_noise
