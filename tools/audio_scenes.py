@@ -3,7 +3,7 @@
 import functools
 import json
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from rtbf.array.model import direction
 DURATION_S = 11
 SENSOR_NOISE = 0.03
 _LEAST_SEPARATION_DEG = 30
-_MAX_REFLECTIONS = 60
+_MAX_REFLECTIONS = 40
 
 
 def _line(*x_m):
@@ -116,6 +116,38 @@ def measured(folder, sounds):
         files = (soundfile.read(folder / f"rir_src{source}.wav") for source in sources)
         responses = [scipy.signal.resample_poly(rir[:, channels], 16000, rate) for rir, rate in files]
         yield mix(16000, positions_m, np.degrees(np.arctan2(y, x)), responses, sounds)
+
+
+def in_turns(sounds, turn_s=3):
+    """Return `sounds` with the two talkers taking turns, the target second."""
+    wanted, other, noise = sounds
+    ours = np.arange(len(wanted)) * DURATION_S // (turn_s * len(wanted)) % 2 == 1
+    return wanted * ours, other * ~ours, noise
+
+
+def walks(speeds_deg_s, sounds):
+    """Yield scenes in which the target sets off after 1 s, and paces round half a circle of 1.4 m."""
+    positions_m, size_m, centre_m = ARRAYS["circle of 6, 9 cm"], [6, 5.5, 2.8], np.array([3.1, 2.6, 0.9])
+    absorption, order = pyroomacoustics.inverse_sabine(0.3, size_m)
+    room = pyroomacoustics.ShoeBox(
+        size_m, 16000, materials=pyroomacoustics.Material(absorption), max_order=order // 2
+    )
+    azimuths_deg = np.arange(0, 181, 5)
+    for azimuth_deg in -80, *azimuths_deg:
+        room.add_source(centre_m + 1.4 * direction(azimuth_deg, 20))
+    room.add_microphone_array((centre_m + positions_m).T)
+    room.compute_rir()
+    seat, *path = np.array([[response[:4000] for response in sensor] for sensor in room.rir]).transpose(
+        1, 2, 0
+    )
+    stops = [mix(16000, positions_m, 0, [response, seat, seat], sounds) for response in path]
+    time_s = np.arange(len(sounds[0])) / 16000
+    for speed_deg_s in speeds_deg_s:
+        at_deg = 180 - abs(180 - speed_deg_s * (time_s - 1).clip(0) % 360)
+        fades = (1 - abs(at_deg - azimuths_deg[:, None]) / 5).clip(0)
+        target = sum(fade[:, None] * stop.target for fade, stop in zip(fades, stops, strict=True))
+        reference = sum(fade * stop.reference for fade, stop in zip(fades, stops, strict=True))
+        yield replace(stops[0], target=target, reference=reference)
 
 
 def _room(positions_m, t60_s, rate_hz, separation_deg, rng):

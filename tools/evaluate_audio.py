@@ -4,6 +4,7 @@ python -m tools.evaluate_audio --target 'a*.wav' --talker 'b*.wav' --noise noise
 """
 
 import argparse
+import itertools
 import logging
 from pathlib import Path
 
@@ -14,37 +15,37 @@ from rich.console import Console
 from rich.progress import track
 
 import rtbf
-from tools.audio_scenes import ARRAYS, measured, read_sound, simulate
+from tools.audio_scenes import ARRAYS, in_turns, measured, read_sound, simulate, walks
 
-T60S_S = (0.25, 0.5, 0.9)
+T60S_S = (0.3, 0.5, 0.7)
+SPEEDS_DEG_S = (0, 15, 45, 90)
 SEED = 2
 """The tuning was developed on other seeds."""
 BEAMS = {
     "delay-and-sum": {"method": "delay-and-sum"},
-    "MVDR": {"method": "mvdr"},
     "loaded MVDR": {"method": "mvdr", "gamma_relative": 0.03},
     "paper's tuning": {"tuning": "paper"},
     "default": {},
-    "post-filter": {"post_filter": True},
 }
 METHODS = ["microphone", *BEAMS, "oracle"]
 MAIN = ["microphone", "delay-and-sum", "default", "oracle"]
-TWO, ALONE = "two talkers", "target alone"
+TWO = "two talkers"
 CONDITIONS = {
     TWO: (1, 0, 0),
     "two talkers, 8° off": (1, 0, 8),
     "target in noise": (0, 1, 0),
-    ALONE: (0, 0, 0),
+    "target alone": (0, 0, 0),
 }
 """The levels of the second talker and of the noise, and the pointing error in degrees."""
 HARD_ARRAY = "line of 8, 28 cm"
 
 
 def beamform(scene, samples, beams, error_deg=0):
+    aim = {"azimuth_deg": float(scene.azimuth_deg + error_deg)}
     config = {
         "signal": {"kind": "audio", "sample_rate_hz": scene.rate_hz},
         "array": {"positions_m": scene.positions_m.tolist()},
-        "beam": [{"azimuth_deg": float(scene.azimuth_deg + error_deg)} | beam for beam in beams],
+        "beam": [beam if "target" in beam else aim | beam for beam in beams],
     }
     beamformer = rtbf.Beamformer.from_config(config)
     return np.concatenate([beamformer.process(samples), beamformer.flush()]).T
@@ -64,24 +65,37 @@ def level_db(output, microphone):
 
 
 def score(scene, condition, methods=METHODS):
-    """Return the STOI of each of `methods`, and the default beam's level over the target's."""
+    """Return the STOI of each of `methods`."""
     talker, noise, error_deg = condition
     samples = scene.target + scene.interference(talker, noise)
     names = [name for name in BEAMS if name in methods]
     outputs = dict(zip(names, beamform(scene, samples, map(BEAMS.get, names), error_deg), strict=True))
     outputs |= {"microphone": samples[:, 0], "oracle": oracle(scene, samples)}
-    scores = {name: stoi(scene.reference, outputs[name], scene.rate_hz) for name in methods}
-    return scores | {"level": level_db(outputs["default"], scene.target[:, 0])}
+    return {name: stoi(scene.reference, outputs[name], scene.rate_hz) for name in methods}
 
 
-def score_all(scene):
-    without_target = scene.interference(1, 0)
-    leak_db = level_db(beamform(scene, without_target, [{}]), without_target[:, 0])
-    return {name: score(scene, condition) for name, condition in CONDITIONS.items()} | {"leak": leak_db}
+def leak_db(scene):
+    """Return the level of the second talker in a beam whose target never speaks."""
+    samples = scene.interference(1, 0)
+    return level_db(beamform(scene, samples, [{}]), samples[:, 0])
 
 
-def means(results, condition, methods):
-    return [f"{np.mean([result[condition][name] for result in results]):.3f}" for name in methods]
+def score_turns(scene):
+    """Score the target's turns. Of three distinct beams, the target's is the one that scores best."""
+    samples = scene.target + scene.interference(1, 0.4)
+    outputs = beamform(scene, samples, [{}, {"target": "active"}, *[{"target": "distinct"}] * 3])
+    microphone, told, active, *distinct = (
+        stoi(scene.reference, output + 1e-9, scene.rate_hz) for output in (samples[:, 0], *outputs)
+    )
+    return {"microphone": microphone, "told": told, "active": active, "distinct": max(distinct)}
+
+
+def summary(results, methods, judged):
+    """Return the means of `methods`, and the least gain over the microphone of each of `judged`."""
+    means = [f"{np.mean([result[name] for result in results]):.3f}" for name in methods]
+    return means + [
+        f"{min(result[name] - result['microphone'] for result in results):+.3f}" for name in judged
+    ]
 
 
 def print_table(heading, rows):
@@ -90,29 +104,45 @@ def print_table(heading, rows):
         print("| " + " | ".join(row) + " |", flush=True)
 
 
-def print_conditions(title, results):
-    print_table([title, *METHODS], ([name, *means(results, name, METHODS)] for name in CONDITIONS))
+def print_conditions(title, scenes):
+    rows = (
+        [name, *summary([score(scene, condition) for scene in scenes], METHODS, ["default"])]
+        for name, condition in CONDITIONS.items()
+    )
+    print_table([title, *METHODS, "default's worst"], rows)
+    leaks_db = [leak_db(scene) for scene in scenes]
+    print(f"\nLeak: {np.mean(leaks_db):.1f} dB, and {max(leaks_db):.1f} dB at worst.")
 
 
-def print_groups(title, groups):
-    def row(results):
-        levels_db = np.mean([[result[ALONE]["level"], result["leak"]] for result in results], axis=0)
-        alone = means(results, ALONE, ["microphone", "default"])
-        return [*means(results, TWO, MAIN), *alone, *(f"{value:.1f}" for value in levels_db)]
+def print_turns(groups):
+    methods = ["microphone", "told", "active", "distinct"]
+    rows = (
+        [name, *summary(list(map(score_turns, scenes)), methods, methods[2:])]
+        for name, scenes in groups.items()
+    )
+    print_table(["turns", *methods, "active's worst", "distinct's worst"], rows)
 
-    heading = [title, *MAIN, "alone: microphone", "alone: default", "level, dB", "leak, dB"]
-    print_table(heading, ([name, *row(results)] for name, results in groups.items()))
+
+def print_walks(sounds):
+    def row(scene):
+        samples = scene.target + scene.interference(0.5, 0)
+        outputs = samples[:, 0], *beamform(scene, samples, [{"track": True}])
+        return [f"{stoi(scene.reference, output, scene.rate_hz):.3f}" for output in outputs]
+
+    scenes = zip(SPEEDS_DEG_S, walks(SPEEDS_DEG_S, sounds), strict=True)
+    print_table(
+        ["degrees a second", "microphone", "tracking"], ([str(v), *row(scene)] for v, scene in scenes)
+    )
 
 
 def hard_cases(room):
-    """Yield a label, scenes and a condition."""
-    for separation_deg in (20, 10, 0):
-        scenes = [room(HARD_ARRAY, t60_s, separation_deg=separation_deg) for t60_s in T60S_S]
-        yield f"second talker {separation_deg}° away", scenes, CONDITIONS[TWO]
-    scenes = [room(HARD_ARRAY, t60_s) for t60_s in T60S_S]
-    yield "second talker 15 dB louder", scenes, (10**0.75, 0, 0)
-    yield "two talkers, 25° off", scenes, (1, 0, 25)
-    yield "target alone, 25° off", scenes, (0, 0, 25)
+    """Yield a label, a scene and a condition."""
+    for separation_deg in 20, 10:
+        yield f"second talker {separation_deg}° away", room(separation_deg), CONDITIONS[TWO]
+    yield "second talker 15 dB louder", room(None), (10**0.75, 0, 0)
+    yield "noise 10 dB louder", room(None), (0, 10**0.5, 0)
+    for error_deg in 20, 40:
+        yield f"target alone, {error_deg}° off", room(None), (0, 0, error_deg)
 
 
 def main():
@@ -126,33 +156,27 @@ def main():
     options = parser.parse_args()
     logging.disable(logging.WARNING)
 
-    def sounds(rate_hz):
-        return [read_sound(pattern, rate_hz) for pattern in (options.target, options.talker, options.noise)]
+    sounds = [read_sound(pattern, 16000) for pattern in (options.target, options.talker, options.noise)]
 
-    def room(array, t60_s, rate_hz=16000, separation_deg=None):
-        return simulate(array, t60_s, rate_hz, SEED, sounds(rate_hz), options.cache, separation_deg)
+    def rooms(sounds):
+        cases = track(list(zip(ARRAYS, itertools.cycle(T60S_S))), "rooms", console=Console(stderr=True))
+        return [simulate(array, t60_s, 16000, SEED, sounds, options.cache) for array, t60_s in cases]
 
-    cases = [(array, t60_s) for array in ARRAYS for t60_s in T60S_S]
-    results = {case: score_all(room(*case)) for case in track(cases, "rooms", console=Console(stderr=True))}
-    print_conditions("simulated rooms", list(results.values()))
+    def hard_room(separation_deg):
+        return simulate(HARD_ARRAY, 0.5, 16000, SEED, sounds, options.cache, separation_deg)
+
+    turns = {}
     if options.estick:
-        print_conditions(
-            "measured room", [score_all(scene) for scene in measured(options.estick, sounds(16000))]
-        )
-    groups = {array: [results[array, t60_s] for t60_s in T60S_S] for array in ARRAYS}
-    groups["circle of 6, 9 cm, 48 kHz"] = [
-        score_all(room("circle of 6, 9 cm", t60_s, 48000)) for t60_s in T60S_S
-    ]
-    groups |= {f"all at T60 = {t60_s} s": [results[array, t60_s] for array in ARRAYS] for t60_s in T60S_S}
-    print_groups("array", groups)
+        print_conditions("measured room", list(measured(options.estick, sounds)))
+        turns["measured room"] = measured(options.estick, in_turns(sounds))
+    print_conditions("simulated rooms", rooms(sounds))
+    print_turns(turns | {"simulated rooms": rooms(in_turns(sounds))})
+    print_walks(sounds)
     rows = (
-        [label, *means([{TWO: score(scene, condition, MAIN)} for scene in scenes], TWO, MAIN)]
-        for label, scenes, condition in hard_cases(room)
+        [label, *summary([score(scene, condition, MAIN)], MAIN, [])]
+        for label, scene, condition in hard_cases(hard_room)
     )
     print_table([HARD_ARRAY, *MAIN], rows)
-    gains = [result[TWO]["default"] - result[TWO]["delay-and-sum"] for result in results.values()]
-    changes = [result[ALONE]["default"] - result[ALONE]["microphone"] for result in results.values()]
-    print(f"\nWorst simulated scene: {min(gains):+.3f} over delay-and-sum, {min(changes):+.3f} alone.")
 
 
 if __name__ == "__main__":

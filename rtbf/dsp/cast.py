@@ -79,7 +79,10 @@ class Cast:
                 self.sources[name] = best
 
     def _share_out(self, names: list[str]) -> None:
-        """A source that finds no free beam takes that of the longest silent one, or else waits."""
+        """A source that finds no free beam takes that of the longest silent one, or else waits.
+
+        One with no claim always waits, so that a noise never puts a talker out.
+        """
         taken = [self.sources.get(name) for name in names]
         waiting = set()
         for source in sorted(self._roster.sources, key=lambda source: -source.claim):
@@ -87,16 +90,13 @@ class Cast:
                 continue
             silent_since = [(-math.inf if s is None else math.inf if s.active else s.heard_s) for s in taken]
             i = silent_since.index(min(silent_since))
+            waits = taken[i] is not None and (silent_since[i] == math.inf or not source.claim)
             if source.id not in self._waiting and taken[i] is not None:
-                fate = (
-                    "waits for one"
-                    if silent_since[i] == math.inf
-                    else f'takes "{names[i]}" from a silent one'
-                )
+                fate = "waits for one" if waits else f'takes "{names[i]}" from a silent one'
                 self._events.count(
                     "sources_without_beam", f"source {source.id} finds no free beam, and {fate}"
                 )
-            if silent_since[i] == math.inf:
+            if waits:
                 waiting.add(source.id)
             else:
                 self.sources[names[i]] = taken[i] = source

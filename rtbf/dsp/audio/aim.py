@@ -8,12 +8,11 @@ from rtbf.array.model import direction
 from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.beam import TargetState
 from rtbf.dsp.cast import Cast
-from rtbf.scene.wideband.mixture import UNHEARD
 from rtbf.scene.wideband.scene import Known, Scene
 from rtbf.scene.wideband.sector import Sector
 from rtbf.scene.wideband.view import Place
-from rtbf.types import IntArray
 
+_PAUSE_S = 0.25
 _DEAD_BAND = 0.02
 _RECENTRED = 0.06
 """A tracking beam's sector is built anew once its source has moved this far."""
@@ -29,7 +28,7 @@ class Aim:
         """Of its own sources, the one heard last."""
         self.own: list[Known] = []
         self.own_slots, self.other_slots = np.zeros((2, 0), np.intp)
-        """In the mixture; the rest is in neither."""
+        """Of their models; the rest is in neither."""
         self.is_near = False
         """Whether its sources lie just outside the sector, and are kept for want of better."""
         self.hidden_deg: float | None = None
@@ -54,9 +53,15 @@ class Aim:
             return "found"
         return "doubtful" if self.scene.levels.has_tone else "absent"
 
-    def sounding_slots(self) -> IntArray:
-        """Return those of `own_slots` that have a share of the latest frame."""
-        return self.own_slots[self.scene.mixture.presence[self.own_slots] > UNHEARD]
+    @property
+    def is_idle(self) -> bool:
+        """Whether it has no source and no direction. An active beam also lets go for a stranger."""
+        config, source = self._config, self.source
+        if not source:
+            return config.target != "direction"
+        if config.target != "active" or self.scene.now_s - source.track.seen_s < _PAUSE_S:
+            return False
+        return config.name not in self._cast.locks and self.scene.hears_stranger
 
     def located(self) -> BeamConfig:
         """Return `pointed`, turned to its source if it has one."""
@@ -81,7 +86,9 @@ class Aim:
         if changed or own != self.own:
             self.own, self._n_changes = own, self.scene.n_changes
             self.own_slots = np.array([k.slot for k in own], np.intp)
-            self.other_slots = np.array([k.slot for k in known.values() if k not in own], np.intp)
+            # Where directions mean nothing, any source may be the target.
+            others = [] if self._sector and self.scene.misfit.found else known.values()
+            self.other_slots = np.array([k.slot for k in others if k not in own], np.intp)
         if self._sector and self.source:
             self._cast.sources[self._config.name] = self.source.source
             if self._config.track:
@@ -91,8 +98,7 @@ class Aim:
 
     def _in_sector(self, sector: Sector) -> list[Known]:
         if self.scene.misfit.found:
-            # Where directions mean nothing, any source may be the target.
-            return list(self.scene.known.values())
+            return []
         before, self._remoteness = self._remoteness, {}
         for k in self.scene.known.values():
             if self._bend is None or k.track.is_as_far_as(self._bend):

@@ -13,7 +13,6 @@ from rtbf.dsp.cast import Cast
 from rtbf.dsp.verdict import Verdict
 from rtbf.kernels.threads import Run
 from rtbf.kernels.tiles import REAL, count_tiles, zeros
-from rtbf.scene.wideband.mixture import UNHEARD
 from rtbf.scene.wideband.scene import Scene
 from rtbf.types import Samples
 
@@ -21,7 +20,7 @@ _METHODS = {"delay-and-sum": DelayAndSum, "closed-form": ClosedForm, "mvdr": Pap
 _SETTLING_STEPS = 8
 _PATIENCE_S = 2.0
 """A target must be missed for this long before the log says so."""
-_LEAST_GAIN = 0.2
+_POST_FILTER, _LEAST_GAIN = 1.5, 0.2
 
 
 def needs_scene(config: BeamConfig) -> bool:
@@ -107,8 +106,7 @@ class Beam:
         mixture = aim.scene.mixture
         aim.scene.judge()
         if aim.own:
-            foreign = mixture.foreign[aim.sounding_slots()].min(axis=0, initial=1.0)
+            foreign = mixture.foreign[mixture.sounding(aim.own_slots)].min(axis=0, initial=1.0)
         else:
-            others = aim.other_slots[mixture.presence[aim.other_slots] > UNHEARD]
-            foreign = mixture.shares[others].max(axis=0, initial=0.0)
-        np.maximum(1 - 1.5 * foreign, _LEAST_GAIN, out=self._gain)
+            foreign = mixture.shares[mixture.sounding(aim.other_slots)].max(axis=0, initial=0.0)
+        np.maximum(1 - _POST_FILTER * foreign, _LEAST_GAIN, out=self._gain)

@@ -12,14 +12,13 @@ from rtbf.scene.wideband.bins import Bins
 from rtbf.types import ComplexArray, RealArray
 
 SHARPNESS = 0.92
-_WHITE_SHARE = 0.3
-"""White noise that is added to the diffuse field, which allows for unequal microphones."""
 
 
 class Field:
     """Diffuse sound at each of `frequencies_hz`. Inactive sensors have zeros."""
 
-    def __init__(self, bins: Bins, frequencies_hz: RealArray, white_share: float = _WHITE_SHARE) -> None:
+    def __init__(self, bins: Bins, frequencies_hz: RealArray, white_share: float) -> None:
+        """That much white noise is added to the field, to allow for unequal microphones."""
         array = bins.array
         used = np.outer(bins.active, bins.active)
         diffuse = used * np.sinc(2 * frequencies_hz[:, None, None] * array.distances_m / array.speed_m_s)
@@ -40,7 +39,7 @@ class Field:
         return np.asarray(1 / self.chance - SHARPNESS)
 
     def filters(self, steering: ComplexArray) -> ComplexArray:
-        """Return f with ``c = |f y|^2 / y^H P y``. Both it and `steering` are (n_frequencies, n, n_sensors)."""
+        """Return f with ``c = |f y|^2 / y^H P y``. Like `steering`, it is (n_frequencies, n, n_sensors)."""
         filters = steering.conj() @ self.precision
         return np.asarray(filters / np.sqrt(np.sum(filters * steering, axis=-1, keepdims=True).real))
 

@@ -29,12 +29,14 @@ _STARTLING, _LEAST_STARTLING = 2.0, 0.06
 """A sound is new if its onsets weigh this many times those of the last look, plus this share of all bins."""
 _SWOLLEN = 10.0
 """Steady noise seldom has this many times the power of its floor. Bins that do weigh more, and swell."""
-_SIGHTINGS_A_LOOK = 3
-_LEAST_STRENGTH = 0.9
+_SIGHTINGS_A_LOOK = 2, 3
+"""Among the steady bins, and among those that swell."""
+_LEAST_STRENGTH = 0.85
 _CHANCE = 2.6, 0.85
 """The standard deviations that noise seldom reaches: this, plus that times the crest factor of its fits."""
 _DIFFUSE_SHARE = 0.8
 """Diffuse sound favours some directions, and white noise none. This share of the favour is taken off."""
+_WHITE_SHARE = 0.3
 _EXPLAINED = 0.4
 """A source explains a bin whose fit there is this share of the bin's best."""
 _STEPS = 0.04, 0.15, 0.2
@@ -58,6 +60,8 @@ class Sighting(NamedTuple):
     """How many bins agree on it, in effect."""
     swell: float
     """0 to 1: the share of their power that lies above the steady floor."""
+    leads: bool = True
+    """Whether it is the clearest among the bins that swell, or among the others."""
 
 
 class Finder:
@@ -77,7 +81,7 @@ class Finder:
         spread_s = array.aperture_m / array.speed_m_s + np.ptp(array.delays_s)
         group = int(np.clip(_GROUP_PHASE / (np.pi * bins.frequencies_hz[1] * spread_s), 1, _LARGEST_GROUP))
         frequencies_hz = (np.arange(0, n_bins, group) + (group - 1) / 2) * bins.frequencies_hz[1]
-        field, directions = Field(bins, frequencies_hz), self.view.grid(step)
+        field, directions = Field(bins, frequencies_hz, _WHITE_SHARE), self.view.grid(step)
         steering = [
             array.steering(frequencies_hz, *angles_deg(directions), self.range_m(bend))
             for bend in range(self.n_bends)
@@ -101,7 +105,7 @@ class Finder:
         self._rows = zeros((self._quota + 1) * self._look_hops, self._filters.shape[1], dtype=REAL)
         self._notes = np.zeros((len(self._rows), 3))
         self._sum = zeros(self._filters.shape[1], dtype=REAL)
-        self._found = np.zeros((_SIGHTINGS_A_LOOK, 4 + len(self.view.axes)))
+        self._found = np.zeros((max(_SIGHTINGS_A_LOOK), 4 + len(self.view.axes)))
         levels = self.levels
         self._onset, self._power, self._floor = (
             a.ravel()[:n_bins] for a in (levels.onset, levels.power, levels.floor)
@@ -124,7 +128,7 @@ class Finder:
         With `may_rest`, every other look is left out unless a new sound has begun.
         """
         self.power = self.levels.update(spectrum)
-        weights = self.worth * self._onset**2 * self._power / (self._power + _SWOLLEN * self._floor)
+        weights = self.worth * (self._onset * self._power / (self._power + _SWOLLEN / 2 * self._floor)) ** 2
         novelty = float(weights.sum())
         self.rested = may_rest and self._look_hops == 1 and not self.rested and novelty <= self._startling
         if self.rested:
@@ -135,15 +139,17 @@ class Finder:
         if self._n_frames % self._look_hops:
             return None
         tables = self._places, self._neighbours, self._slopes, self._tangents
-        n_found = _pick(self._rows, self._notes, self._n_rows, *tables, self._sum, self._found)
+        sightings = []
+        for swollen in True, False:
+            found = self._found[: _SIGHTINGS_A_LOOK[swollen]]
+            n_found = _pick(self._rows, self._notes, self._n_rows, swollen, *tables, self._sum, found)
+            for rank, (bend, strength, breadth, swell, *place) in enumerate(found[:n_found].tolist()):
+                sightings.append(Sighting(self.view.confine(place), bend, strength, breadth, swell, not rank))
         self._n_rows = 0
-        return [
-            Sighting(self.view.confine(place), bend, strength, breadth, swell)
-            for bend, strength, breadth, swell, *place in self._found[:n_found].tolist()
-        ]
+        return sorted(sightings, key=lambda sighting: -sighting.strength)
 
     def support(self, spectrum: ComplexArray, weights: RealArray, places: list[Place]) -> RealArray:
-        """Return how well each of `places` explains the lowest bins, by their `weights`. The best place has 1.
+        """Return how well each of `places` explains the lowest bins, by their `weights`. The best has 1.
 
         Call this only after `listen` has returned a list.
         """
@@ -240,6 +246,7 @@ def _pick(
     rows: Tiled,
     notes: RealArray,
     n_rows: int,
+    swollen: bool,
     places: RealArray,
     neighbours: IntArray,
     slopes: RealArray,
@@ -256,7 +263,7 @@ def _pick(
         for d in range(len(total)):
             lanes(total)[d] = 0.0
         for r in range(n_rows):
-            if notes[r, 1] > 0.0:
+            if notes[r, 1] > 0.0 and (notes[r, 2] > 0.0) == swollen:
                 variance += notes[r, 1]
                 peaks, deviations = peaks + notes[r, 0], deviations + math.sqrt(notes[r, 1])
                 for d in range(len(total)):
@@ -271,7 +278,7 @@ def _pick(
         support = support2 = swell = 1e-30
         for r in range(n_rows):
             fit = rows[r, best // WIDTH, best % WIDTH]
-            if notes[r, 1] > 0.0 and fit > _EXPLAINED * notes[r, 0]:
+            if notes[r, 1] > 0.0 and (notes[r, 2] > 0.0) == swollen and fit > _EXPLAINED * notes[r, 0]:
                 support, support2, swell = support + fit, support2 + fit * fit, swell + fit * notes[r, 2]
                 notes[r, 1] = 0.0
         shell, point, out = best // len(places), best % len(places), found[n_found]

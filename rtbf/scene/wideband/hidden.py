@@ -16,7 +16,8 @@ _TURNS = np.linspace(-1.4, 1.4, 15)
 _LOADING = 1e-3
 _LEAST_PEAK, _TALL_PEAK = 2.0, 10.0
 """A lower peak gets no vote, and a taller one no larger a vote."""
-_QUORUM = 0.5
+_QUORUM = 3.0
+"""A clean tone gathers more than this, and the reflection of a fan less."""
 _ALIASED_VOTE = 0.1
 """Where the sensors are over half a wavelength apart, a peak may be a jammer's grating lobe."""
 

@@ -9,7 +9,8 @@ from rtbf.scene.roster import Roster, Source
 from rtbf.scene.wideband.bins import Bins
 from rtbf.scene.wideband.finder import Finder, Sighting
 from rtbf.scene.wideband.misfit import Misfit
-from rtbf.scene.wideband.mixture import N_SLOTS, Mixture
+from rtbf.scene.wideband.mixture import Mixture
+from rtbf.scene.wideband.models import N_SLOTS, Models
 from rtbf.scene.wideband.tracks import Track, Tracks
 from rtbf.scene.wideband.view import Place
 from rtbf.scene.wideband.voice import Ear, Voice
@@ -22,12 +23,21 @@ _DEAD_BANDS, _SETTLING_S = (0.025, 0.008), 1.0
 """A source is moved by no less than the first; after this long in one place, by no less than the second."""
 _STEADY, _RESTLESS = 0.2, 0.3
 """The swell below which a source becomes steady, and above which it becomes restless."""
+_FLOOR_KNOWN_S = 0.8
+"""Before this, a talker's own first words are the floor, and cannot swell above it."""
 _TWIN_EVERY = 4
+"""A source is compared with the others once in this many sightings."""
 _SUPPORTED = 0.7
+"""A voice belongs to a source whose place explains its harmonics this well, against the best place."""
 _LEVEL_S = 0.3
 _FAINT, _FAINT_S = 0.01, 0.5
 """A source that stays below this share of the level for this long means that the gain has dropped."""
-P = dict(hold=0.75, fade=0.18, claim_s=0.1, sure=2.0)
+_PRESENT, _HOLD_S = 1.7, 0.74
+"""A sighting of this strength makes its source wholly present, and presence fades in this time."""
+_FADE = 0.17
+"""What was learned of a source fades by a factor of e for each move of this size, which is 10 degrees."""
+_YOUNG_S, _SOUNDING = 1.5, 0.3
+_CLAIM_S = 0.1
 
 
 @dataclass(eq=False)
@@ -37,7 +47,7 @@ class Known:
     source: Source
     track: Track
     slot: int
-    """Of its model in the mixture."""
+    """Of its model."""
     place: Place
     """Follows that of the track, in steps."""
     steering: ComplexArray
@@ -47,7 +57,9 @@ class Known:
     voice: Voice = field(default_factory=Voice)
     power: float = 0.0
     claim: float = 0.0
+    """Its power above the floor in the band of speech, over a syllable."""
     mean_claim: float = 0.0
+    """The same over the memory."""
 
 
 class Scene:
@@ -56,7 +68,8 @@ class Scene:
     def __init__(self, bins: Bins, roster: Roster, events: Events) -> None:
         self.bins, self.finder = bins, Finder(bins)
         self.view, self.levels = self.finder.view, self.finder.levels
-        self.mixture = Mixture(bins, self.levels)
+        self.models = Models(bins)
+        self.mixture = Mixture(bins, self.levels, self.models)
         self.misfit = Misfit(bins, self.finder)
         self.known: dict[Source, Known] = {}
         self.n_changes = 0
@@ -84,9 +97,11 @@ class Scene:
             known.voice, known.restless = was.voice, was.restless
             self.mixture.restless[known.slot] = was.restless
             if models:
-                self.mixture.take_over(known.slot, old.mixture, was.slot)
+                self.models.take_over(known.slot, old.models, was.slot)
+                self.mixture.fit(known.slot)
         if models:
-            self.mixture.take_over(0, old.mixture, 0)
+            self.models.take_over(0, old.models, 0)
+            self.mixture.fit(0)
 
     def listen(self, spectrum: ComplexArray, snapshots: Tiled, is_echo: bool) -> bool:
         """Learn from a frame, as (n_sensors, n_bins) and tiled. Return whether the roster was updated.
@@ -107,7 +122,10 @@ class Scene:
         self.judge()
         if self.finder.power:
             elapsed_s = min(self.now_s - self._learned_s, 2 * self.bins.beat_s)
-            self._loudness = self.mixture.learn(snapshots, elapsed_s, self.memory_s / self.bins.tempo)
+            frame = snapshots, self.levels.power, self.mixture.shares, self.mixture.unclaimed
+            self._loudness = self.models.learn(*frame, elapsed_s, self.memory_s / self.bins.tempo)
+            if self.known:
+                self.mixture.refit()
         self._learned_s = self.now_s
         if sightings is not None:
             self._report(seen, is_echo)
@@ -124,24 +142,36 @@ class Scene:
             self.mixture.judge(self._unjudged)
             self._unjudged = None
 
-    def share_of(self, sources: list[Known], f: float) -> float:
+    @property
+    def hears_stranger(self) -> bool:
+        """Whether something new is sounding, which may yet prove to be a talker."""
+        return self._tracks.has_candidate or any(
+            k.restless and k.source.active and not k.voice.talks and self.models.age_s[k.slot] < _YOUNG_S
+            for k in self.known.values()
+        )
+
+    def share_of(self, sources: list[Known]) -> float:
         """Return how much of the sound in the band of speech has come from `sources`, over the memory."""
-        noise = f * self.mixture.floor_power * self._to_mean_square
+        noise = self.mixture.floor_power * self._to_mean_square
         total = sum(known.mean_claim for known in self.known.values()) + noise * self._mass
         return sum(known.mean_claim for known in sources) / (total + 1e-300)
 
     def _look(self, sightings: list[Sighting]) -> list[Known]:
         """Bring the sources and their models' directions up to date, and return those that were seen."""
+        if self.now_s < _FLOOR_KNOWN_S:
+            sightings = [
+                seen._replace(swell=max(seen.swell, (_STEADY + _RESTLESS) / 2)) for seen in sightings
+            ]
         tracks = self._tracks.update(sightings, self.now_s)
         by_track = {known.track: known for known in self.known.values()}
-        if tracks and tracks[0] not in by_track:
+        for track in (track for track in tracks if track not in by_track):
             if len(self.known) == N_SLOTS - 1:
-                self._forget(min(by_track.values(), key=lambda k: (k.track in tracks, k.track.seen_s)))
-            by_track[tracks[0]] = self._enter(tracks[0], self.roster.add())
-        presence, keep = self.mixture.presence, self.bins.decay(P["hold"]) ** self._n_hops
+                self._forget(min(self.known.values(), key=lambda k: (k.track in tracks, k.track.seen_s)))
+            by_track[track] = self._enter(track, self.roster.add())
+        presence, keep = self.models.presence, self.bins.decay(_HOLD_S) ** self._n_hops
         for known in list(self.known.values()):
             track = known.track
-            sure = min(track.strength / P["sure"], 1.0) if track in tracks else 0.0
+            sure = min(track.strength / _PRESENT, 1.0) if track in tracks else 0.0
             presence[known.slot] = max(keep * presence[known.slot], sure, 1e-9)
             if known.restless != (track.swell > (_STEADY if known.restless else _RESTLESS)):
                 self.mixture.restless[known.slot] = known.restless = not known.restless
@@ -152,7 +182,7 @@ class Scene:
             elif self.now_s - track.seen_s > min(_FORGOTTEN_A_SIGHTING_S * track.n_sightings, _FORGOTTEN_S):
                 self._forget(known)
         self.is_settled = not self._tracks.has_candidate and not any(
-            presence[k.slot] > 0.3 and (k.track.is_moving or self.mixture.is_young(k.slot))
+            presence[k.slot] > _SOUNDING and (k.track.is_moving or self.models.age_s[k.slot] < _YOUNG_S)
             for k in self.known.values()
         )
         if tracks and tracks[0].n_sightings % _TWIN_EVERY == 0 and (twin := self._tracks.twin(tracks[0])):
@@ -163,7 +193,7 @@ class Scene:
         """Tell the roster what the latest frames held."""
         bins, n_hops, self._n_hops = self.bins, self._n_hops, 0
         self.roster.advance(n_hops * bins.hop_s, _SILENT_S * bins.tempo, math.inf)
-        powers, rate = self.mixture.powers.tolist(), 1 - bins.decay(P["claim_s"]) ** n_hops
+        powers, rate = self.mixture.powers.tolist(), 1 - bins.decay(_CLAIM_S) ** n_hops
         for known in seen:
             known.voice.see()
             level_rate = max(1 - bins.decay(_LEVEL_S) ** n_hops, not known.power)
@@ -196,7 +226,7 @@ class Scene:
         if self.misfit.found and not before:
             self._events.count(
                 "array_misfits",
-                f"the sound does not fit the array: its best direction explains {self.misfit.share:.0%} of the "
+                f"the sound does not fit the array: one direction explains {self.misfit.share:.0%} of the "
                 "delays between the sensors, so directions are unsure. Check the order of the cables or of "
                 "array.channels, and the geometry and its units",
             )
@@ -208,15 +238,17 @@ class Scene:
             self._faint_s += heard_s
         if self._faint_s > _FAINT_S:
             self._events.count("level_drops", "the input's level fell, so it is measured anew")
-            self.mixture.forget_level()
+            self.models.forget_level()
             self._faint_s = 0.0
 
     def _enter(self, track: Track, source: Source) -> Known:
         steering = self._locate(track, source)
         self.known[source] = known = Known(
-            source, track, self.mixture.add(steering), track.place, steering, self.now_s
+            source, track, self.models.add(steering), track.place, steering, self.now_s
         )
         self.mixture.restless[known.slot] = True
+        self.mixture.steer(known.slot, steering)
+        self.mixture.fit(known.slot)
         return known
 
     def _move(self, known: Known) -> None:
@@ -224,8 +256,8 @@ class Scene:
         self.mixture.steer(known.slot, steering)
         # A better estimate of the same place leaves the model true.
         if known.track.is_moving:
-            keep = math.exp(-math.dist(known.track.place, known.place) / P["fade"])
-            self.mixture.move(known.slot, known.steering, steering, keep)
+            keep = math.exp(-math.dist(known.track.place, known.place) / _FADE)
+            self.models.move(known.slot, known.steering, steering, keep)
         known.place, known.steering, known.placed_s = known.track.place, steering, self.now_s
 
     def _locate(self, track: Track, source: Source) -> ComplexArray:
@@ -239,6 +271,6 @@ class Scene:
     def _forget(self, known: Known) -> None:
         self.n_changes += 1
         self._tracks.all.remove(known.track)
-        self.mixture.remove(known.slot)
+        self.models.remove(known.slot)
         self.roster.remove(known.source)
         del self.known[known.source]

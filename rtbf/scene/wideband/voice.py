@@ -14,9 +14,9 @@ _WIDEST_BIN_HZ = 50.0
 _OUTLINE_HZ = 300.0
 _VOICED = 0.36
 """The least correlation of a voiced frame with a comb."""
-_GLIDE_STEPS, _GLIDE_S = range(2, 11), 0.1
-"""A glide is 2 to 13% within this time. A motor changes its speed more slowly."""
-_DOUBT = 0.08
+_GLIDE, _LEAP, _GLIDE_S = 2, 11, 0.17
+"""A glide is 2 to 10 steps of pitch, of 1.2% each, within this time. A motor is slower."""
+_DOUBT = 0.055
 """Each glide counts 1 for its source, and each sighting this much against."""
 _LEAST, _FALLS_MUTE, _TALKS, _SURE, _MOST = -3.0, -2.0, 0.4, 4.0, 8.0
 
@@ -46,9 +46,10 @@ class Ear:
         pitch = int(matches.argmax())
         if not matches[pitch] > _VOICED * math.sqrt(detail @ detail):
             return None
-        glides = now_s - self._voiced_s < _GLIDE_S and abs(pitch - self._pitch) in _GLIDE_STEPS
-        self._pitch, self._voiced_s = pitch, now_s
-        if not glides:
+        steps = abs(pitch - self._pitch) if now_s - self._voiced_s < _GLIDE_S else _LEAP
+        if steps >= _GLIDE:
+            self._pitch, self._voiced_s = pitch, now_s
+        if not _GLIDE <= steps < _LEAP:
             return None
         teeth = np.maximum(np.cos(2 * np.pi / _PITCHES_HZ[pitch] * self._hz), 0)
         return np.concatenate([np.zeros(self._first), teeth * (1 - 1.5 / np.maximum(risen, 1.5)) ** 2])

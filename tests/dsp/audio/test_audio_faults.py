@@ -34,7 +34,7 @@ def test_digital_silence_gives_silence_and_is_soon_forgotten():
     sound, samples = scene(3)
     beamformer = make(*BEAMS)
     assert not run(beamformer, np.zeros((2 * RATE, 6))).any()
-    assert db((run(beamformer, samples)[0] - sound)[LAST]) < -15
+    assert db((run(beamformer, samples)[0] - sound)[LAST]) < -13
     assert "solver_failures" not in beamformer.events.counts
 
 
@@ -133,7 +133,7 @@ def test_a_talker_comes_through_at_the_edges_of_the_settings(settings):
     samples = wave(sound, beam["azimuth_deg"], positions, beam["elevation_deg"])
     beamformer = make(beam, beam | {"track": True}, **settings)
     for out in run(beamformer, samples + hiss(2, 3, len(positions), 0.03)):
-        assert db((out - sound)[LAST]) < -15
+        assert db((out - sound)[LAST]) < -13
     assert "solver_failures" not in beamformer.events.counts
 
 

@@ -76,8 +76,8 @@ def test_each_bin_has_the_textbook_weights_at_unit_gain(beam, tolerance):
 
 @pytest.mark.parametrize("solver", ["osqp", "cvxpy"])
 def test_the_default_tuning_runs_on_a_general_solver(solver):
-    sound = talker(0.2, 1)
-    samples = wave(sound, 20) + wave(talker(0.2, 2), -40) + hiss(0.2, 2, 6, 0.03)
+    sound = talker(0.4, 1)
+    samples = wave(sound, 20) + wave(talker(0.4, 2), -40) + hiss(0.4, 2, 6, 0.03)
     beamformer = make({}, {"solver": solver}, signal={"frame_samples": 64, "hop_samples": 32})
     native, general = (db(out - sound) for out in run(beamformer, samples))
     assert general < min(native + 3, db(samples[:, 0] - sound) - 3)
@@ -109,7 +109,7 @@ def test_one_step_a_frame_is_certified_to_be_at_the_optimum(beam):
     assert 0 <= certified["gap_db"] < 0.05
     assert uncertified["gap_db"] is None
     assert beamformer.events.counts["certificates"] == pytest.approx(
-        375 / problem_module._STEPS_A_CERTIFICATE, abs=2
+        375 / (1 if beam else 2) / problem_module._STEPS_A_CERTIFICATE, abs=2
     )
 
 

@@ -15,7 +15,10 @@ from rtbf.scene.wideband.scene import Known
 
 _TREBLE_WAVE_M = 0.042
 """Bins above 8 kHz, in air, hold little speech but most of the work, so they step only on a new problem."""
-P = dict(pose_s=0.13, young_s=0.064, sounding=0.1)
+_POSE_S = 0.064, 0.13
+"""How often the problem is taken from the scene: while that changes, and once it has settled."""
+_SOUNDING = 0.1
+"""A source that is less present than this needs no step but on a new problem."""
 
 
 class Auto(DelayAndSum):
@@ -29,7 +32,7 @@ class Auto(DelayAndSum):
         self.learned = Learned(context, aim, self._problem)
         self.geometric = Geometric(context, aim, self._problem)
         self._posed_for: tuple[Learned | Geometric, list[Known]] | None = None
-        self._pose_every, self._n_refreshes = [context.bins.hops_in(P[k]) for k in ("young_s", "pose_s")], 0
+        self._pose_every, self._n_refreshes = [context.bins.hops_in(time_s) for time_s in _POSE_S], 0
         self._n_low_tiles = count_tiles(context.bins.bins_down_to(_TREBLE_WAVE_M))
         if aim.pointed.target != "direction":
             self._idle()
@@ -43,7 +46,7 @@ class Auto(DelayAndSum):
 
     def refresh(self, run: Run) -> None:
         aim, problem = self._aim, self._problem
-        if not aim.source and self.beam.target != "direction":
+        if aim.is_idle:
             if self._posed_for:
                 self._idle()
             return
@@ -59,14 +62,14 @@ class Auto(DelayAndSum):
             tuning.pose(afresh)
         if afresh:
             problem.weights[...] = problem.restart
-        if aim.source and talks and aim.scene.mixture.presence[aim.source.slot] > P["sounding"]:
+        if aim.source and talks and aim.scene.models.presence[aim.source.slot] > _SOUNDING:
             self.learned.update(n_tiles)
         elif not posing:
             return
         elif talks:
             self.learned.settle()
         problem.step(run, n_tiles)
-        self._apply(problem, tuning.target[:n_tiles])
+        self._apply(problem, tuning.target[:n_tiles], None if talks else self.geometric.lift)
 
     def _idle(self) -> None:
         """With no source, a distinct beam is silent. An active one is a microphone, and misses no word."""

@@ -10,7 +10,7 @@ from rtbf.dsp.audio.problem import Problem
 from rtbf.dsp.beam import count_failure
 from rtbf.errors import SolverError
 from rtbf.kernels.threads import Run
-from rtbf.kernels.tiles import REAL, Tiled, count_tiles, from_triangles, to_tiles, to_triangles, zeros
+from rtbf.kernels.tiles import REAL, Tiled, count_tiles, from_triangles, split, to_tiles, to_triangles, zeros
 from rtbf.solvers.bins import algorithm
 from rtbf.solvers.closed_form import closed_form_weights
 from rtbf.types import ComplexArray, RealArray
@@ -46,12 +46,14 @@ class DelayAndSum:
     def refresh(self, run: Run) -> None:
         """Bring `weights` up to date with what has been learned."""
 
-    def _apply(self, problem: Problem, signal: Tiled) -> None:
+    def _apply(self, problem: Problem, signal: Tiled, lift: Tiled | None = None) -> None:
         """Scale the weights of `problem` to estimate `signal`, a tiled triangle, at the reference sensor."""
         anchor, self._adapted = self.context.anchor, True
-        algorithm.match_reference(
-            signal, problem.weights, anchor, self._to_reference, self.weights, problem.scratch
-        )
+        factor = self._to_reference
+        if lift is not None:
+            factor = zeros(len(factor))
+            np.multiply(split(self._to_reference), lift[:, None], out=split(factor))
+        algorithm.match_reference(signal, problem.weights, anchor, factor, self.weights, problem.scratch)
 
 
 class Paper(DelayAndSum):

@@ -7,14 +7,23 @@ from rtbf.dsp.audio.aim import Aim
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.problem import Problem
 from rtbf.kernels.compiler import kernel
-from rtbf.kernels.lanes import lanes, maximum, sqrt
-from rtbf.kernels.tiles import Tiled, to_tiles, to_triangles, zeros
+from rtbf.kernels.lanes import lanes, maximum, minimum, real, row, sqrt
+from rtbf.kernels.tiles import REAL, Tiled, to_tiles, to_triangles, zeros
 from rtbf.scene.wideband.hidden import Search
 from rtbf.solvers.bins.linalg import TINY, inner, multiply, trace
 
 _SEARCH_S = 0.4
 _LEAST_TURN_DEG = 0.2
-P = dict(doubt=0.3, load=1e-6, eta=0.17, kept=0.3, line=3.0)
+_DOUBT, _TONE_DOUBT = 0.05, 0.5
+"""The share of the unexplained power that becomes gamma."""
+_LOADING = 1e-6
+_ETA = 0.17
+"""As a share of the target's length. It covers unequal sensors, and the error of a direction."""
+_KEPT, _TONE_KEPT = 0.2, 3.0
+"""What unexplained sound counts for in Rs, against the look direction."""
+_PLAUSIBLE = 0.1
+"""A tone with less than this share of its power along the look direction counts for less."""
+_MOST_LIFT = 3.0
 
 
 class Geometric:
@@ -27,6 +36,8 @@ class Geometric:
 
     def __init__(self, context: Context, aim: Aim, problem: Problem) -> None:
         self.target = problem.signal
+        self.lift = zeros(len(problem.signal), dtype=REAL)
+        """Restores the level of a tone that has a node at the reference sensor."""
         self._context, self._aim, self._problem = context, aim, problem
         self._unexplained = zeros(*problem.signal.shape)
         self._search: tuple[BeamConfig, Search] | None = None
@@ -36,22 +47,29 @@ class Geometric:
     def pose(self, afresh: bool) -> None:
         """Take all of problem (14) from the scene."""
         aim, problem, scene = self._aim, self._problem, self._aim.scene
-        scene.mixture.gather(aim.other_slots, (1.0, 0.5), problem.covariance)
-        scene.mixture.gather(
-            np.append(aim.own_slots, 0), (1.0, 0.5), self._unexplained, scene.mixture.unclaimed
-        )
+        models = scene.models
+        models.gather(aim.other_slots, 1.0, 0.5, models.unclaimed, problem.covariance)
+        models.gather(np.append(aim.own_slots, 0), 1.0, 0.5, models.unclaimed, self._unexplained)
         if afresh or scene.now_s - self._searched_s >= _SEARCH_S:
             self._searched_s = scene.now_s
             self._find_target()
         problem.restart[...] = self._look
         known = self._presumed, self._look, self._unexplained, scene.levels.lines, problem.covariance
-        _pose(*known, tuple(P.values()), problem.signal, problem.gamma, problem.eta, problem.scratch)
+        _pose(
+            *known,
+            self._context.anchor,
+            problem.signal,
+            problem.gamma,
+            problem.eta,
+            self.lift,
+            problem.scratch,
+        )
 
     def search(self) -> float | None:
         aim = self._aim
         if not self._search or self._search[0] is not aim.pointed:
             self._search = aim.pointed, Search(aim.scene.bins, aim.pointed)
-        return self._search[1].azimuth_deg(self._problem.covariance, aim.scene.mixture.n_frames)
+        return self._search[1].azimuth_deg(self._problem.covariance, aim.scene.models.n_frames)
 
     def _find_target(self) -> None:
         aim = self._aim
@@ -83,23 +101,28 @@ def _pose(
     unexplained: Tiled,
     lines: Tiled,
     others: Tiled,
-    p: tuple[float, ...],
+    anchor: int,
     signal: Tiled,
     gamma: Tiled,
     eta: Tiled,
+    lift: Tiled,
     work: Tiled,
 ) -> None:
-    """Fill in `signal`, `gamma` and `eta`. `look` has unit length, and stays feasible."""
-    doubt, load, margin, kept, line = p
+    """Fill in `signal`, `gamma`, `eta` and `lift`. `look` has unit length, and stays feasible."""
     n, turned = look.shape[1], lanes(work)[0]
     for t in range(len(look)):
         a, u, rs = lanes(look)[t], lanes(unexplained)[t], lanes(signal)[t]
         multiply(u, a, turned, n)
-        power = trace(u, n)
+        power, along = trace(u, n), inner(a, turned, n)
         total = power + trace(lanes(others)[t], n) + TINY
-        lanes(gamma)[t] = doubt * maximum(power - inner(a, turned, n), 0.0) + load * total
-        share = (kept + line * lanes(lines)[t]) / total
+        doubt = _DOUBT + _TONE_DOUBT * lanes(lines)[t]
+        lanes(gamma)[t] = doubt * maximum(power - along, 0.0) + _LOADING * total
+        plausible = minimum(along / (_PLAUSIBLE * power + TINY), 1.0)
+        share = (_KEPT + _TONE_KEPT * plausible * lanes(lines)[t]) / total
         for e in range(len(rs)):
             rs[e] = lanes(presumed)[t][e] + share * u[e]
         multiply(lanes(presumed)[t], a, turned, n)
-        lanes(eta)[t] = margin * sqrt(inner(a, turned, n))
+        lanes(eta)[t] = _ETA * sqrt(inner(a, turned, n))
+        at = row(anchor) + anchor
+        node = real(lanes(presumed)[t][at]) * trace(rs, n) / (real(rs[at]) * trace(lanes(presumed)[t], n))
+        lanes(lift)[t] = minimum(sqrt(maximum(node, 1.0)), _MOST_LIFT)

@@ -11,20 +11,18 @@ from rtbf.kernels.tiles import Tiled, split, zeros
 from rtbf.solvers.bins.linalg import TINY, norm2, trace
 from rtbf.types import IntArray
 
-P = dict(
-    recent_s=0.018,
-    recent=2.0,
-    slow=0.6,
-    quick=0.094,
-    share=0.016,
-    solo=2.0,
-    solo_pow=16.0,
-    incoh=0.2,
-    load=9.9e-05,
-    youth=0.0028,
-    eta=1e-3,
-    floor=3.7,
-)
+_RECENT_S, _RECENT_SHARE = 0.016, 2.0
+_SLOW_SHARE, _QUICK_SHARE = 0.7, 0.1
+"""What other sources count for in R, by their sound over the memory and of late."""
+# How much of the target goes into R. The more there is, the nearer the beam stays to the reference
+# sensor, and that is best for a talker who has the room to themselves.
+_TARGET_SHARE = 0.014
+_SOLO_SHARE, _SOLO_POWER = 2.0, 16
+_INCOHERENT_SHARE = 0.19
+_LOADING = 1e-4
+_YOUTH_S = 0.003
+"""A bin that has heard this much of the target is loaded with the trace of R. That falls as 1 / age^2."""
+_ETA = 1e-3
 
 
 class Learned:
@@ -38,31 +36,27 @@ class Learned:
         self.target, self._settled = zeros(2, *problem.signal.shape)
         """`target` is what the output estimates."""
         self._context, self._aim, self._problem = context, aim, problem
-        self._mixture = aim.scene.mixture
-        self._keep = context.bins.decay(P["recent_s"])
+        self._keep = context.bins.decay(_RECENT_S)
 
     def pose(self, afresh: bool) -> None:
         """Take Rs, gamma, eta and the settled part of R from the scene."""
-        aim, context, problem, mixture = self._aim, self._context, self._problem, self._mixture
-        mixture.gather(aim.own_slots, (1.0, 4.0), self.target)
-        mixture.gather(np.append(aim.other_slots, 0), (P["slow"], P["quick"]), self._settled)
-        solo = aim.scene.share_of(aim.own, P["floor"])
-        _pose(
+        aim, context, problem, models = self._aim, self._context, self._problem, self._aim.scene.models
+        models.gather(aim.own_slots, 1.0, 4.0, models.usage[0], self.target)
+        models.gather(
+            np.append(aim.other_slots, 0), _SLOW_SHARE, _QUICK_SHARE, models.usage[0], self._settled
+        )
+        share = _TARGET_SHARE + _SOLO_SHARE * aim.scene.share_of(aim.own) ** _SOLO_POWER
+        levels = aim.scene.levels
+        known = (
             self.target,
-            mixture.heard,
+            models.heard_s,
+            levels.tones,
             aim.own_slots,
             context.anchor,
-            P["load"] / context.n_active,
-            P["youth"] / context.n_active**0.5,
-            P["share"] + P["solo"] * solo ** P["solo_pow"],
-            P["incoh"],
-            P["eta"],
-            self._settled,
-            problem.gamma,
-            problem.signal,
-            problem.eta,
-            problem.restart,
+            context.n_active,
+            share,
         )
+        _pose(*known, self._settled, problem.gamma, problem.signal, problem.eta, problem.restart)
         if afresh:
             self.settle()
 
@@ -72,31 +66,26 @@ class Learned:
 
     def update(self, n_tiles: int | None) -> None:
         """Add the latest frame's interference to R, so that the nulls go where the sound is now."""
-        mixture = self._mixture
-        self._aim.scene.judge()
-        _update(
-            self._context.analysis.snapshots[:n_tiles],
-            mixture.weight,
-            mixture.foreign,
-            self._aim.sounding_slots(),
-            self._keep,
-            P["recent"],
-            self._settled,
-            self._problem.covariance,
+        scene, snapshots = self._aim.scene, self._context.analysis.snapshots[:n_tiles]
+        scene.judge()
+        frame = (
+            snapshots,
+            scene.mixture.weight,
+            scene.mixture.foreign,
+            scene.mixture.sounding(self._aim.own_slots),
         )
+        _update(*frame, self._keep, self._settled, self._problem.covariance)
 
 
 @kernel
 def _pose(
     target: Tiled,
-    heard: Tiled,
+    heard_s: Tiled,
+    tones: Tiled,
     own: IntArray,
     anchor: int,
-    loading: float,
-    youth: float,
+    n_active: int,
     target_share: float,
-    incoherent: float,
-    margin: float,
     others: Tiled,
     gamma: Tiled,
     signal: Tiled,
@@ -116,12 +105,13 @@ def _pose(
                 k = row(i) + j
                 ours = per_target * s[k]
                 r[k] += target_share * power * ours
-                rs[k] = coherent[i] * conj(coherent[j]) + incoherent * ours
-        n_heard = 0.1 * youth
+                rs[k] = coherent[i] * conj(coherent[j]) + _INCOHERENT_SHARE * ours
+        # A talker is seldom heard under a steady tone, but that is surely something else.
+        longest_s = 0.1 * _YOUTH_S + lanes(tones)[t]
         for k in own:
-            n_heard = maximum(lanes(heard)[k][t], n_heard)
-        lanes(gamma)[t] = (loading + youth * youth / (n_heard * n_heard)) * trace(r, n)
-        lanes(eta)[t] = margin * sqrt(norm2(coherent, n))
+            longest_s = maximum(lanes(heard_s)[k][t], longest_s)
+        lanes(gamma)[t] = (_LOADING + _YOUTH_S**2 / (longest_s * longest_s)) * trace(r, n) / n_active
+        lanes(eta)[t] = _ETA * sqrt(norm2(coherent, n))
 
 
 @kernel
@@ -131,7 +121,6 @@ def _update(
     foreign: Tiled,
     own: IntArray,
     keep: float,
-    recent: float,
     settled: Tiled,
     covariance: Tiled,
 ) -> None:
@@ -139,7 +128,7 @@ def _update(
         y, r, s, theirs = lanes(snapshots)[t], lanes(covariance)[t], lanes(settled)[t], 1.0
         for k in own:
             theirs = minimum(lanes(foreign)[k][t], theirs)
-        fresh = recent * theirs * theirs * lanes(weight)[t]
+        fresh = _RECENT_SHARE * theirs * theirs * lanes(weight)[t]
         for i in range(len(y)):
             weighted = fresh * y[i]
             for j in range(i + 1):
