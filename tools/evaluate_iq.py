@@ -89,7 +89,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--captures", type=Path, help="a folder of real captures; see tools/iq_captures.py")
     parser.add_argument("--trials", type=int, default=1000, help="random flawed scenes")
-    parser.add_argument("--runs", type=int, default=2, help="for each white scene, SNR and kind of error")
+    parser.add_argument("--runs", type=int, default=1, help="for each white scene, SNR and kind of error")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     if arguments.captures:

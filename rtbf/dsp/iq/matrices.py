@@ -8,9 +8,8 @@ from rtbf.kernels.compiler import kernel
 from rtbf.solvers.linalg import cholesky, cholesky_solve, inner, quadratic, trace
 from rtbf.types import BoolArray, ComplexArray, IntArray, RealArray
 
-LEAK, OUTPUT, CALM_ETA, STALE_ETA, LOST_ETA = range(5)
+LEAK, WARNED_LEAK, OUTPUT, CALM_ETA, STALE_ETA, LOST_ETA = range(6)
 """The columns of `pose`'s settings. `OUTPUT` is the power that the probe gave when the scene was read."""
-_WARNED = 0.25
 _ALARM = 2.0
 _RIDGE = 1e-10
 
@@ -65,11 +64,11 @@ def pose(
     covariances, unwanted, loaded : (n_bands, n, n)
     probes : (n_bands, 2, n)
         The scene's best weights w, and the signature a that their output then had, with ``w^H a = 1``.
-    settings : (n_bands, 5)
+    settings : (n_bands, 6)
         See `LEAK`.
     flags : (2, n_bands)
         The second row is set where other weights that pass a could remove more than the share `LEAK` of
-        the output. Where the first says that the covariance has moved, a part of that share is enough.
+        the output. Where the first says that the covariance has moved, `WARNED_LEAK` is enough.
     """
     n, any_stale = loaded.shape[1], False
     factor, spare = np.empty((n, n), np.complex128), np.empty(n, np.complex128)
@@ -79,8 +78,8 @@ def pose(
         if cholesky(covariance, 1.0, ridge, factor) == n:
             cholesky_solve(factor, probes[band, 1], spare)
             least = 1.0 / inner(probes[band, 1], spare)
-        leak = settings[band, LEAK] * (_WARNED if flags[0, band] else 1.0)
-        leaks = not least > (1.0 - leak) * output > 0.0
+        leak = settings[band, WARNED_LEAK if flags[0, band] else LEAK]
+        leaks = not (output > 0.0 and least > (1.0 - leak) * output)
         flags[1, band] |= leaks
         # Where the output has fallen, it is the target that has changed, and the nulls are still good.
         is_stale = leaks and not output < (1.0 - settings[band, LEAK]) * settings[band, OUTPUT]

@@ -112,7 +112,7 @@ def find_parts(covariance: ComplexArray, n_snapshots: float, snapshots: Samples)
 
 def _hold_signals(whiten: Samples, snapshots: Samples) -> bool:
     """Like sources that fill the array give equal eigenvalues, as noise does, but are not Gaussian."""
-    return len(snapshots) >= _FEWEST_SNAPSHOTS and bool(traits.modulated(whiten @ snapshots.T).all())
+    return len(snapshots) >= _FEWEST_SNAPSHOTS and bool(traits.modulated(whiten @ snapshots.T).any())
 
 
 def count_signals(values: RealArray, n_snapshots: float) -> tuple[float, int]:

@@ -60,7 +60,7 @@ class Watcher:
         self._precisions, self._product = np.zeros((n_bands, n, n), complex), np.zeros((n, n), complex)
         self._ledger, self._urgencies = np.zeros((n_bands, 4)), np.zeros(n_bands)
         self._rays: dict[int, Model | None] = {}
-        self._unpaid: set[int] = set()
+        self._reasons = np.zeros(n_bands)
         self._n_beams = 1
         # Costs are estimates for a desktop core.
         self._burst_s = (_BURST_LOOKS + min(n_bands, _MOST_LOOKS_A_FRAME)) * self._look_s(3)
@@ -107,8 +107,10 @@ class Watcher:
     def rays(self, band: int) -> Model | None:
         """Return the band's scene as plane waves, unless they do not fit or it changes too fast."""
         scene = self.scenes[band]
-        is_free = band in self._unpaid and len(self.scenes) == 1
-        if scene and band not in self._rays and (is_free or self._credit_s > self._burst_s / 2):
+        urgency = self._reasons[band]
+        is_free = urgency == _UNSEEN and len(self.scenes) == 1
+        may_fit = is_free or urgency == _CHANGED or self._credit_s > self._burst_s / 2
+        if scene and may_fit and band not in self._rays:
             sky, signatures = self._sky_of(self.sensors.near(band)), scene.parts.signatures
             n, covariance = len(signatures), signatures @ signatures.conj().T + np.eye(len(signatures))
             try:
@@ -137,10 +139,11 @@ class Watcher:
         patience = (
             min(16 * entry[_DUE] / n_snapshots, self._most_patience) if entry[_AGE] > entry[_DUE] else 1
         )
-        # Between two independent windows the surprise is 2 n^2 / T, give or take 3 n / T.
-        entry[:] = n_snapshots, 0, max(patience, 1) * n_snapshots, (2 * n * n + 12 * n) / n_snapshots + 0.1
-        (self._unpaid.add if self._urgencies[band] == _UNSEEN else self._unpaid.discard)(band)
-        if self._urgencies[band] == _HURT:
+        # Between two independent windows the surprise is 2 n^2 / T, give or take 3 n / T; more if T nears n.
+        chance = (2 * n * n + 12 * n) / n_snapshots / (1 - n / n_snapshots) ** 3
+        entry[:] = n_snapshots, 0, max(patience, 1) * n_snapshots, chance + 0.1
+        self._reasons[band] = urgency = self._urgencies[band]
+        if urgency == _HURT:
             snapshots = snapshots[-_HASTY_SNAPSHOTS:]
         if len(sensors) < len(mean):
             mean, snapshots = mean[sensors.used], snapshots[:, sensors.used]
@@ -150,10 +153,10 @@ class Watcher:
             floor = 1e-8 * covariance.trace().real / n
             self._precisions[band] = np.linalg.inv(covariance + floor * np.eye(n))
         except np.linalg.LinAlgError as error:
-            self._pay(band in self._unpaid, self._look_s(0))
+            self._pay(urgency == _UNSEEN, self._look_s(0))
             self._events.count("solver_failures", f"the last scene is kept: {error}")
             return
-        self._pay(band in self._unpaid, self._look_s(len(scene.owners)))
+        self._pay(urgency == _UNSEEN, self._look_s(len(scene.owners)))
         self.scenes[band], self.n_looks = scene, self.n_looks + 1
         self._rays.pop(band, None)
         self.flags[0, band] = False

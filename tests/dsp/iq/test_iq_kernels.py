@@ -165,7 +165,7 @@ def test_a_scene_is_stale_when_better_weights_would_remove_enough(margin, is_sta
         np.vdot(w, covariance @ w).real,
         1 / np.vdot(signature, np.linalg.solve(covariance, signature)).real,
     )
-    settings = np.array([[margin * (1 - least / output), least / 0.9, 0.1, 0.2, 0.7]])
+    settings = np.array([[margin * (1 - least / output), 0, least / 0.9, 0.1, 0.2, 0.7]])
     loaded, eta, flags = np.empty((1, 4, 4), complex), np.empty(1), np.zeros((2, 1), bool)
     problem = covariance[None], unwanted[None], np.array([[w, signature]]), settings
     assert matrices.pose(*problem, loaded, eta, flags) == flags[1, 0] == is_stale

@@ -44,7 +44,7 @@ class Fitted:
         self.offset: ComplexArray | None = None
         """(n,): the receivers' DC offsets, to be taken from the input. With one band only."""
         self._unwanted, self._probes = self.loaded.copy(), np.zeros((n_bands, 2, n), complex)
-        self._settings = np.outer(np.sqrt(self.target.largest), [0, 0, 0, _FIRST_ETA, 0])
+        self._settings = np.outer(np.sqrt(self.target.largest), [0, 0, 0, 0, _FIRST_ETA, 0])
         self._reference, self._flags = sensors.reference, flags
         self._is_stale = True
 
@@ -72,12 +72,12 @@ class Fitted:
         best = _best_weights(signal, unwanted)
         reach = math.sqrt(np.vdot(best, signal @ best).real)
         eta = max(_STANDARD_ERRORS * split.error, _LEAST_ETA) * math.sqrt(self.target.largest[band])
-        response = scene.measured @ best
+        response = scene.measured @ best + 1e-12 * scene.measured.trace().real * best
         output = np.vdot(best, response).real
         self._unwanted[band], self._probes[band] = unwanted, (best, response / output)
         eta, stale = min(eta, _MOST_ETA * reach), (_LOST_ETA if split.wanted is None else _STALE_ETA) * reach
-        leak = _LEAK + 6 * n / scene.parts.n_snapshots
-        self._settings[band] = leak, output, eta, stale, _LOST_ETA * reach
+        chance = 2 * n / scene.parts.n_snapshots
+        self._settings[band] = _LEAK + 3 * chance, chance, output, eta, stale, _LOST_ETA * reach
 
     def _aim(self, band: int, split: Split, remembered: ComplexArray | None) -> None:
         signal = split.wanted if remembered is None else np.outer(remembered, remembered.conj())
