@@ -35,13 +35,13 @@ class Covariance:
             self._ring = zeros(length, *self._ring.shape[1:])
             self.reset()
 
-    def update(self, snapshots: Tiled) -> None:
-        """Take in one frame, tiled (n_sensors,)."""
+    def update(self, snapshots: Tiled, n_hops: int = 1) -> None:
+        """Take in one frame, tiled (n_sensors,). In an exponential window it may stand for `n_hops`."""
         if len(self._ring):
             _slide(self.matrix, self._ring, self.n_frames, snapshots, self._turnover)
         else:
-            self._mass = self._keep * self._mass + 1
-            _blend_all(self.matrix, snapshots, 1 / self._mass)
+            self._mass = self._keep**n_hops * self._mass + n_hops
+            _blend_all(self.matrix, snapshots, n_hops / self._mass)
         self.n_frames += 1
 
     def reset(self) -> None:

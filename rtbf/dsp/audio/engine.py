@@ -59,9 +59,10 @@ class AudioEngine:
         self._n_hops += 1
         if self.cleaner:
             self.cleaner.clean(analysis, learn)
-        if learn:
-            context.covariance.update(analysis.snapshots)
-        if scene and self._n_hops % context.stride == 0:
+        is_heard = self._n_hops % context.stride == 0
+        if learn and (is_heard or self._samples_every_hop):
+            context.covariance.update(analysis.snapshots, 1 if self._samples_every_hop else context.stride)
+        if scene and is_heard:
             self._hear(scene, learn)
         shed = self.refresh_every
         if len(self._beams) == 1:
@@ -151,6 +152,8 @@ class AudioEngine:
                 if was.config.target != beam.config.target:
                     self._cast.sources.pop(beam.config.name, None)
         self._context, self._scene, self._beams = context, scene, beams
+        # The default tuning does not use the sample covariance, and a picture of it needs fewer frames.
+        self._samples_every_hop = setup.window == "sliding" or not all(config.auto for config in setup.beams)
         self._give_out_sources()
 
     def _scene_for(self, context: Context, same_array: bool) -> Scene | None:

@@ -24,7 +24,8 @@ from rtbf.scene.wideband.view import Place, View
 from rtbf.types import ComplexArray, IntArray, RealArray
 
 _LOOK_S = 0.032
-_BINS_A_LOOK = 72
+_BINS_A_LOOK = 64
+_MOST_RESTS = 2
 _STARTLING, _LEAST_STARTLING = 2.0, 0.06
 """A sound is new if its onsets weigh this many times those of the last look, plus this share of all bins."""
 _SWOLLEN = 10.0
@@ -97,6 +98,7 @@ class Finder:
         self._favour.reshape(len(filters), -1)[...] = _DIFFUSE_SHARE * field.favour(filters)
         self._group, self._precision = group, field.precision
         self.worth = (1 - field.chance).repeat(group)[:n_bins]
+        self._weights = np.zeros(n_bins)
         self._places = directions @ self.view.axes.T
         self._neighbours, self._slopes, self._tangents = _quadratic_fits(self._places)
 
@@ -111,7 +113,7 @@ class Finder:
             a.ravel()[:n_bins] for a in (levels.onset, levels.power, levels.floor)
         )
         self.rested, self._startling, self._least_startling = (
-            False,
+            0,
             0.0,
             _LEAST_STARTLING * float(self.worth.sum()),
         )
@@ -125,13 +127,14 @@ class Finder:
     def listen(self, spectrum: ComplexArray, may_rest: bool = False) -> list[Sighting] | None:
         """Take in a frame, (n_sensors, n_bins). Every 32 ms, return what was seen: the clearest first.
 
-        With `may_rest`, every other look is left out unless a new sound has begun.
+        With `may_rest`, two looks in three are left out unless a new sound has begun.
         """
         self.power = self.levels.update(spectrum)
-        weights = self.worth * (self._onset * self._power / (self._power + _SWOLLEN / 2 * self._floor)) ** 2
-        novelty = float(weights.sum())
-        self.rested = may_rest and self._look_hops == 1 and not self.rested and novelty <= self._startling
-        if self.rested:
+        weights = self._weights
+        novelty = _weigh(self.worth, self._onset, self._power, self._floor, weights)
+        rests = may_rest and self._look_hops == 1 and self.rested < _MOST_RESTS and novelty <= self._startling
+        self.rested = self.rested + 1 if rests else 0
+        if rests:
             return None
         self._startling = _STARTLING * novelty + self._least_startling
         self._n_rows = self._map(spectrum, weights, novelty / self._quota, self._n_rows)
@@ -187,6 +190,17 @@ def _quadratic_fits(places: RealArray) -> tuple[IntArray, RealArray, RealArray]:
         np.ascontiguousarray(slopes),
         np.ascontiguousarray(reach * tangents),
     )
+
+
+@kernel
+def _weigh(worth: RealArray, onset: RealArray, power: RealArray, floor: RealArray, out: RealArray) -> float:
+    """Set `out` to what each bin of the latest frame can tell, and return the sum."""
+    total = 0.0
+    for k in range(len(out)):
+        new = onset[k] * power[k] / (power[k] + _SWOLLEN / 2 * floor[k])
+        out[k] = worth[k] * new * new
+        total += out[k]
+    return total
 
 
 @kernel

@@ -23,7 +23,7 @@ _ONSETS, _CLEAR = 0.2, 3.5
 """A frame is tried if this share of it is new, and counts if its delays stand this many deviations high."""
 _N_TRIALS = 7
 _MISFIT, _FIT = 0.75, 0.85
-_EAGER_S, _PATIENT_S = 0.1, 1.5
+_EAGER_S, _PATIENT_S = 0.1, 3.0
 
 
 class Misfit:
@@ -79,5 +79,5 @@ class Misfit:
         if settled:
             self.share = statistics.median(self._shares)
             self.found = self.share < (_FIT if self.found else _MISFIT)
-        in_doubt = self._shares and not (settled and (self._shares[-1] < _FIT) == self.found)
+        in_doubt = self._shares and not (settled and (self._shares[-1] < _MISFIT) == self.found)
         self._due_s = now_s + (_EAGER_S if in_doubt else _PATIENT_S if settled else 3 * _EAGER_S)

@@ -17,8 +17,9 @@ from rtbf.solvers.bins.linalg import TINY, blend, keep_only, trace
 from rtbf.types import ComplexArray, IntArray, RealArray
 
 N_SLOTS = 13
-UNHEARD = 0.03
+UNHEARD = 0.12
 """A source that is less present than this has no share of a frame, and so costs nothing."""
+_LEAST_SHARE = 0.05
 _PRIOR_S = 0.02
 """A source's plane wave counts for this much of its sound."""
 _LEVEL_S, _LATELY_S = 16.0, 0.07
@@ -184,7 +185,7 @@ def _learn(
             used = share * masking + 1e-30
             lanes(usage)[k][t] += usage_rate * (used - lanes(usage)[k][t])
             lanes(lately)[k][t] += lately_rate * (used - lanes(lately)[k][t])
-            if k == 0 or anywhere(share > UNHEARD):
+            if k == 0 or anywhere(share > _LEAST_SHARE):
                 keep = 1.0 / (1.0 + forgetting * share * even) if k else 1.0 - usage_rate
                 weight = share * unit * (elapsed_s * even if k else usage_rate * masking)
                 blend(lanes(covariances)[k][t], keep, y, weight)

@@ -24,7 +24,7 @@ _DEAD_BANDS, _SETTLING_S = (0.025, 0.008), 1.0
 _STEADY, _RESTLESS = 0.2, 0.3
 """The swell below which a source becomes steady, and above which it becomes restless."""
 _FLOOR_KNOWN_S = 0.8
-"""Before this, a talker's own first words are the floor, and cannot swell above it."""
+"""Before this, a talker's own first words are the floor, and swell little above it."""
 _TWIN_EVERY = 4
 """A source is compared with the others once in this many sightings."""
 _SUPPORTED = 0.7
@@ -78,7 +78,7 @@ class Scene:
         self._tracks, self._ear = Tracks(self.view), Ear(bins, self.levels)
         self.roster, self._events = roster, events
         self.is_settled = False
-        """Whether no source is new or moving, so that half of the frames tell as much as all."""
+        """Whether no source is new or moving, so that a third of the frames tell as much as all."""
         self._unjudged: Tiled | None = None
         self.now_s = self._learned_s = self._faint_s = self._loudness = 0.0
         self._n_hops, self._mass = 0, 0.0
@@ -121,7 +121,7 @@ class Scene:
                 self._listen_for_voice(spectrum)
         self.judge()
         if self.finder.power:
-            elapsed_s = min(self.now_s - self._learned_s, 2 * self.bins.beat_s)
+            elapsed_s = min(self.now_s - self._learned_s, 3 * self.bins.beat_s)
             frame = snapshots, self.levels.power, self.mixture.shares, self.mixture.unclaimed
             self._loudness = self.models.learn(*frame, elapsed_s, self.memory_s / self.bins.tempo)
             if self.known:
@@ -160,7 +160,7 @@ class Scene:
         """Bring the sources and their models' directions up to date, and return those that were seen."""
         if self.now_s < _FLOOR_KNOWN_S:
             sightings = [
-                seen._replace(swell=max(seen.swell, (_STEADY + _RESTLESS) / 2)) for seen in sightings
+                seen._replace(swell=max(seen.swell, min(4 * seen.swell, _RESTLESS))) for seen in sightings
             ]
         tracks = self._tracks.update(sightings, self.now_s)
         by_track = {known.track: known for known in self.known.values()}

@@ -135,13 +135,11 @@ class Track:
 class Tracks:
     def __init__(self, view: View) -> None:
         self.all: list[Track] = []
+        self.has_candidate = False
+        """Whether a track that may well become a source has just been seen."""
         self._view = view
         self.gate = min(0.11 + 0.005 / view.radius_m, 0.25)
         """Places this near each other are one source. Small arrays scatter more."""
-
-    @property
-    def has_candidate(self) -> bool:
-        return any(not track.is_source and track.proof > _PROOF / 10 for track in self.all)
 
     def update(self, sightings: list[Sighting], now_s: float) -> list[Track]:
         """Take in one look, and return the sources that it saw, the clearest first.
@@ -164,8 +162,11 @@ class Tracks:
         for i in trials:
             seen[i] = self._try(seen[i])
         self.all = [t for t in self.all if t.is_source or now_s - t.seen_s < _PROOF_S * min(t.proof + 0.1, 1)]
+        self.has_candidate = False
         for track in self.all:
-            if track.is_moving and track not in seen:
+            if not track.is_source:
+                self.has_candidate |= track.proof > _PROOF / 5 and now_s - track.seen_s < _TRIAL_S
+            elif track.is_moving and track not in seen:
                 track.coast(now_s)
         return [track for track in dict.fromkeys(seen) if track.is_source]
 

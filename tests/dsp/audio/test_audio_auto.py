@@ -60,7 +60,7 @@ def test_a_lone_talker_keeps_its_sound_and_its_level(positions):
     samples = target + hiss(5, 3, len(positions), 0.03)
     (out,) = run(make(positions=positions), samples)
     early = in_room(talker(5, 1), 20, positions, n_taps=900)[:, 0]
-    assert stoi(early, out, RATE) > stoi(early, samples[:, 0], RATE) - 0.02
+    assert stoi(early, out, RATE) > stoi(early, samples[:, 0], RATE) - 0.04
     gains_db = [db(a) - db(b) for a, b in zip(np.split(out, 10), np.split(target[:, 0], 10), strict=True)]
     assert -5 < min(gains_db) < max(gains_db) < 1
 

@@ -147,7 +147,7 @@ def test_the_geometric_problem(rng):
     look /= np.linalg.norm(look, axis=1, keepdims=True)
     signal, (gamma, eta, lift) = zeros(N_TILES, N * (N + 1) // 2), zeros(3, N_TILES, dtype=REAL)
     known = to_triangles(presumed), to_tiles(look), to_triangles(unexplained), to_tiles(lines, REAL)
-    steady._pose(*known, to_triangles(others), 1, signal, gamma, eta, lift, workspace(N))
+    steady._pose(*known, to_triangles(others), 1, 0.1, signal, gamma, eta, lift, workspace(N))
     power, total = (np.trace(m, axis1=1, axis2=2).real for m in (unexplained, unexplained + others))
     along = form(unexplained, look)
     kept = steady._KEPT + steady._TONE_KEPT * lines * np.minimum(along / power / steady._PLAUSIBLE, 1)
@@ -158,5 +158,5 @@ def test_the_geometric_problem(rng):
         gamma.ravel(),
         (steady._DOUBT + steady._TONE_DOUBT * lines) * (power - along) + steady._LOADING * total,
     )
-    close(eta.ravel(), steady._ETA * np.sqrt(form(presumed, look)))
+    close(eta.ravel(), 0.1 * np.sqrt(form(presumed, look)))
     close(lift.ravel(), np.sqrt(node.clip(1)))

@@ -149,7 +149,7 @@ def test_a_frame_is_shared_out_by_direction_and_likeness(rng):
 def test_models_learn_move_and_add_up(rng):
     bins, y = bins_of(), gaussian(rng, N_BINS, N)
     ours, (old, new) = models.Models(bins), bins.array.steering(bins.frequencies_hz, [20, 30]).swapaxes(0, 1)
-    slot, shares = ours.add(old), rng.uniform(0.1, 1, (2, N_BINS))
+    slot, shares = ours.add(old), rng.uniform(0.2, 1, (2, N_BINS))
     ours.presence[slot], ours.age_s[0], ours._level_s = 0.5, 100, 10
     ours.level.flat = level = 10 ** rng.uniform(-3, 3, N_BINS)
     power, tiled = np.sum(np.abs(y) ** 2, axis=1), shares.reshape(2, N_TILES, -1)

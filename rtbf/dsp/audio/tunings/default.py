@@ -15,9 +15,9 @@ from rtbf.scene.wideband.scene import Known
 
 _TREBLE_WAVE_M = 0.042
 """Bins above 8 kHz, in air, hold little speech but most of the work, so they step only on a new problem."""
-_POSE_S = 0.064, 0.13
-"""How often the problem is taken from the scene: while that changes, and once it has settled."""
-_SOUNDING = 0.1
+_POSE_S = 0.064, 0.16, 0.32
+"""How often the problem is posed: while the scene changes, once it has settled, and in a pause."""
+_SOUNDING = 0.3
 """A source that is less present than this needs no step but on a new problem."""
 
 
@@ -55,14 +55,16 @@ class Auto(DelayAndSum):
         if afresh := self._posed_for != (tuning, aim.own):
             self._posed_for = tuning, aim.own
             self.steer(aim.pointed if self.beam.target == "direction" else aim.located())
-        posing = afresh or self._n_refreshes >= self._pose_every[aim.scene.is_settled]
+        sounds = bool(aim.source and aim.scene.models.presence[aim.source.slot] > _SOUNDING)
+        pace = 0 if not aim.scene.is_settled else 2 if talks and not sounds else 1
+        posing = afresh or self._n_refreshes >= self._pose_every[pace]
         self._n_refreshes = 1 if posing else self._n_refreshes + 1
         n_tiles = None if posing else self._n_low_tiles
         if posing:
             tuning.pose(afresh)
         if afresh:
             problem.weights[...] = problem.restart
-        if aim.source and talks and aim.scene.models.presence[aim.source.slot] > _SOUNDING:
+        if talks and sounds:
             self.learned.update(n_tiles)
         elif not posing:
             return

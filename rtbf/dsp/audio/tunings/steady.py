@@ -14,11 +14,11 @@ from rtbf.solvers.bins.linalg import TINY, inner, multiply, trace
 
 _SEARCH_S = 0.4
 _LEAST_TURN_DEG = 0.2
-_DOUBT, _TONE_DOUBT = 0.05, 0.5
+_DOUBT, _TONE_DOUBT = 0.02, 0.5
 """The share of the unexplained power that becomes gamma."""
 _LOADING = 1e-6
-_ETA = 0.17
-"""As a share of the target's length. It covers unequal sensors, and the error of a direction."""
+_ETA, _STEADY_ETA = 0.04, 0.17
+"""As a share of the target's length. Only under a steady source can a target hide, and be learned with it."""
 _KEPT, _TONE_KEPT = 0.2, 3.0
 """What unexplained sound counts for in Rs, against the look direction."""
 _PLAUSIBLE = 0.1
@@ -54,10 +54,14 @@ class Geometric:
             self._searched_s = scene.now_s
             self._find_target()
         problem.restart[...] = self._look
-        known = self._presumed, self._look, self._unexplained, scene.levels.lines, problem.covariance
+        among_talkers = bool(scene.known) and all(known.restless for known in scene.known.values())
+        # A talker's harmonics are lines too, but do not last.
+        lines, margin = (scene.levels.tones, _ETA) if among_talkers else (scene.levels.lines, _STEADY_ETA)
+        known = self._presumed, self._look, self._unexplained, lines, problem.covariance
         _pose(
             *known,
             self._context.anchor,
+            margin,
             problem.signal,
             problem.gamma,
             problem.eta,
@@ -102,6 +106,7 @@ def _pose(
     lines: Tiled,
     others: Tiled,
     anchor: int,
+    margin: float,
     signal: Tiled,
     gamma: Tiled,
     eta: Tiled,
@@ -122,7 +127,7 @@ def _pose(
         for e in range(len(rs)):
             rs[e] = lanes(presumed)[t][e] + share * u[e]
         multiply(lanes(presumed)[t], a, turned, n)
-        lanes(eta)[t] = _ETA * sqrt(inner(a, turned, n))
+        lanes(eta)[t] = margin * sqrt(inner(a, turned, n))
         at = row(anchor) + anchor
         node = real(lanes(presumed)[t][at]) * trace(rs, n) / (real(rs[at]) * trace(lanes(presumed)[t], n))
         lanes(lift)[t] = minimum(sqrt(maximum(node, 1.0)), _MOST_LIFT)
