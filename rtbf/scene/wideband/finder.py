@@ -164,8 +164,9 @@ class Finder:
 
     def _map(self, spectrum: ComplexArray, weights: RealArray, step: float, n_rows: int) -> int:
         tables = self._group, self._precision, self._filters, self._favour
-        levels = self._power, self._floor
-        return _map_bins(spectrum, weights, step + 1e-9, *levels, *tables, self._rows, self._notes, n_rows)
+        return _map_bins(
+            spectrum, weights, step + 1e-9, self._power, self._floor, *tables, self._rows, self._notes, n_rows
+        )
 
 
 def _quadratic_fits(places: RealArray) -> tuple[IntArray, RealArray, RealArray]:

@@ -111,7 +111,7 @@ class Mixture:
 
     def sounding(self, slots: IntArray) -> IntArray:
         """Return those of `slots` that have a share of the frame."""
-        return slots[self._models.presence[slots] > UNHEARD]
+        return slots.compress(self._models.presence[slots] > UNHEARD)
 
     def judge(self, snapshots: Tiled) -> None:
         """Share out a frame, tiled (n_sensors,), that the levels have taken in."""
@@ -123,7 +123,17 @@ class Mixture:
             _pool(slots, self._trust, self._n_speech_tiles, *cues)
         self.powers.fill(0.0)
         heard = levels.power, levels.floor, levels.lines, models.level, self.restless, self._n_speech_tiles
-        _share(slots, *cues, *heard, self.shares, self.foreign, self.unclaimed, self.weight, self.powers)
+        _share(
+            slots,
+            self._fits,
+            self._likeness,
+            *heard,
+            self.shares,
+            self.foreign,
+            self.unclaimed,
+            self.weight,
+            self.powers,
+        )
 
 
 @kernel

@@ -63,7 +63,7 @@ class Models:
         self.n_frames = 0
         self._active, self._level_s = bins.active, 0.0
         # This runs now, so that it is not compiled in mid-stream when the first source is born.
-        _carry(self.covariances[0], *zeros(2, n_tiles, n_sensors), 0.0)
+        _carry(self.covariances[0], zeros(n_tiles, n_sensors), zeros(n_tiles, n_sensors), 0.0)
 
     def add(self, steering: ComplexArray) -> int:
         """Return the slot of a new source, whose model starts as the plane wave `steering`."""
@@ -190,7 +190,7 @@ def _learn(
                 weight = share * unit * (elapsed_s * even if k else usage_rate * masking)
                 blend(lanes(covariances)[k][t], keep, y, weight)
                 lanes(heard_s)[k][t] += elapsed_s * share * minimum(relative, 1.0)
-    return sum_across(total_power) / (sum_across(total_level) + TINY)
+    return float(sum_across(total_power) / (sum_across(total_level) + TINY))
 
 
 @kernel

@@ -78,7 +78,7 @@ class Scene:
         self._tracks, self._ear = Tracks(self.view), Ear(bins, self.levels)
         self.roster, self._events = roster, events
         self.is_settled = False
-        """Whether no source is new or moving, so that a third of the frames tell as much as all."""
+        """Whether no source is new or moving, so that a third of the frames tell enough. Never under water."""
         self._unjudged: Tiled | None = None
         self.now_s = self._learned_s = self._faint_s = self._loudness = 0.0
         self._n_hops, self._mass = 0, 0.0
@@ -154,7 +154,7 @@ class Scene:
         """Return how much of the sound in the band of speech has come from `sources`, over the memory."""
         noise = self.mixture.floor_power * self._to_mean_square
         total = sum(known.mean_claim for known in self.known.values()) + noise * self._mass
-        return sum(known.mean_claim for known in sources) / (total + 1e-300)
+        return float(sum(known.mean_claim for known in sources) / (total + 1e-300))
 
     def _look(self, sightings: list[Sighting]) -> list[Known]:
         """Bring the sources and their models' directions up to date, and return those that were seen."""
@@ -181,9 +181,13 @@ class Scene:
                 self._move(known)
             elif self.now_s - track.seen_s > min(_FORGOTTEN_A_SIGHTING_S * track.n_sightings, _FORGOTTEN_S):
                 self._forget(known)
-        self.is_settled = not self._tracks.has_candidate and not any(
-            presence[k.slot] > _SOUNDING and (k.track.is_moving or self.models.age_s[k.slot] < _YOUNG_S)
-            for k in self.known.values()
+        self.is_settled = (
+            self.bins.array.in_air
+            and not self._tracks.has_candidate
+            and not any(
+                presence[k.slot] > _SOUNDING and (k.track.is_moving or self.models.age_s[k.slot] < _YOUNG_S)
+                for k in self.known.values()
+            )
         )
         if tracks and tracks[0].n_sightings % _TWIN_EVERY == 0 and (twin := self._tracks.twin(tracks[0])):
             self._forget(by_track[min(twin, tracks[0], key=lambda track: track.n_sightings)])

@@ -28,7 +28,7 @@ class Ear:
         hz = bins.frequencies_hz
         self.can_tell = bool(bins.array.in_air and hz[-1] >= _BAND_HZ[1] and hz[1] <= _WIDEST_BIN_HZ)
         """Whether these bins could show a voice at all."""
-        self._first, end = np.searchsorted(hz, _BAND_HZ) if self.can_tell else (0, 2)
+        self._first, end = map(int, np.searchsorted(hz, _BAND_HZ)) if self.can_tell else (0, 2)
         self._hz = hz = hz[self._first : end]
         self._power, self._floor = (a.ravel()[self._first : end] for a in (levels.power, levels.floor))
         # The outline of a spectrum must not look like a wide comb.

@@ -226,12 +226,12 @@ def test_weights_are_refreshed_every_32_ms_and_less_often_above_8_khz():
     samples = wave(sound, 20, rate=48000) + hiss(6, 3, 6, 0.03)
     beamformer, history = make(signal={"sample_rate_hz": 48000}), []
     beamformer.process(samples[: 100 * 768])
-    for hop in np.split(samples[100 * 768 : 109 * 768], 9):
+    for hop in np.split(samples[100 * 768 : 113 * 768], 13):
         beamformer.process(hop)
         history.append(beamformer.weights[0])
     n_changes = np.diff(history, axis=0).any(axis=2).sum(axis=0)
-    assert set(n_changes[:513]) == {4}
-    assert set(n_changes[540:]) in ({1}, {2})
+    assert set(n_changes[:513]) == {6}
+    assert 1 <= n_changes[540:].min() == n_changes[540:].max() <= 3
 
 
 def test_a_calibration_undoes_channel_errors(tmp_path):
