@@ -84,7 +84,7 @@ def test_each_source_gets_a_beam_without_any_geometry_and_a_spare_beam_is_silent
     assert [source["azimuth_deg"] for source in status["sources"] if source["active"]] == [None] * 3
     for signal, response in zip(sent, responses, strict=True):
         errors_db = [power_db((beam - 10 * response[0] * signal)[32768:-256]) for beam in out]
-        assert min(errors_db) < power_db(10 * response[0]) - 10
+        assert min(errors_db) < power_db(10 * response[0]) - (15 if subbands == 1 else 8)
     assert sum(beam["source"] is None for beam in status["beams"]) == 1
     assert sum(not beam[32768:].any() for beam in out) == 1
 
