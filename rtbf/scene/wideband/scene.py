@@ -78,7 +78,7 @@ class Scene:
         self._tracks, self._ear = Tracks(self.view), Ear(bins, self.levels)
         self.roster, self._events = roster, events
         self.is_settled = False
-        """Whether no source is new or moving, so that a third of the frames tell enough. Never under water."""
+        """Whether no source is new or moving, so that a third of the frames will do. Never under water."""
         self._unjudged: Tiled | None = None
         self.now_s = self._learned_s = self._faint_s = self._loudness = 0.0
         self._n_hops, self._mass = 0, 0.0
@@ -189,7 +189,9 @@ class Scene:
                 for k in self.known.values()
             )
         )
-        if tracks and tracks[0].n_sightings % _TWIN_EVERY == 0 and (twin := self._tracks.twin(tracks[0])):
+        if tracks and self._tracks.hand_back(tracks[0]):
+            self._forget(by_track[tracks[0]])
+        elif tracks and tracks[0].n_sightings % _TWIN_EVERY == 0 and (twin := self._tracks.twin(tracks[0])):
             self._forget(by_track[min(twin, tracks[0], key=lambda track: track.n_sightings)])
         return [by_track[track] for track in tracks if by_track[track].source in self.known]
 

@@ -66,11 +66,12 @@ class Track:
 
     def could_continue(self, source: "Track", gate: float) -> bool:
         """Whether `source` fell silent just before this track began, and could have walked there."""
+        if source.seen_s > self.seen_s - _TRIAL_S / 2 or source.first_s > self.first_s:
+            return False
         pause_s = self.first_s - source.seen_s
-        return (
-            0 < pause_s < _LONGEST_PAUSE_S
-            and math.dist(self._first, source._position) < gate + _FASTEST * pause_s
-        )
+        return -_TRIAL_S < pause_s < _LONGEST_PAUSE_S and math.dist(
+            self._first, source._position
+        ) < gate + _FASTEST * max(pause_s, _TRIAL_S)
 
     def walks_from(self, source: "Track") -> bool:
         """Whether this track is surely moving on, away from where `source` was last seen."""
@@ -198,6 +199,15 @@ class Tracks:
             if silent_s < _IMAGE_S and math.dist(candidate.place, rival.place) < _BESIDE * self.gate:
                 weight = _BESIDE_WEIGHT
         return weight * min(max(candidate.strength - bar, 0.0), 0.7 * _PROOF)
+
+    def hand_back(self, track: Track) -> bool:
+        """If a young source turns out to be an older one that walked on, let that continue, and say so."""
+        if track.seen_s - track.first_s < _LONGEST_PAUSE_S and track.is_moving:
+            for older in self._sources_beside(track):
+                if track.could_continue(older, self.gate) and track.walks_from(older):
+                    older.continue_as(track)
+                    return True
+        return False
 
     def twin(self, track: Track) -> Track | None:
         """Return another source that is the same as `track`: in its place, or the image of it."""

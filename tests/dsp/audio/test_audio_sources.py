@@ -269,3 +269,13 @@ def test_memory_stays_flat_while_sources_come_and_go():
     sources = beamformer.status()["sources"]
     assert len(sources) == 12 < sources[-1]["id"] - 4
     assert sizes[2] < sizes[1] + 100_000
+
+
+@pytest.mark.parametrize("pause_s", [0, 0.6])
+def test_a_walker_who_turns_round_stays_one_source(pause_s):
+    sound = talker(6, 1) * (abs(np.arange(6 * RATE) / RATE - 3.3) >= pause_s / 2)
+    beamformer = make({"azimuth_deg": 0, "track": True}, positions=CIRCLE)
+    beamformer.process(moving(sound, [0, 0, 45, 90, 45, 0, -45], CIRCLE, 20) + hiss(6, 3, 6, 0.03))
+    status = beamformer.status()
+    assert [source["id"] for source in status["sources"]] == [1]
+    assert status["beams"][0]["azimuth_deg"] == pytest.approx(-45, abs=10)
