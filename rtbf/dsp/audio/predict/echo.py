@@ -62,9 +62,8 @@ class EchoCanceller:
         predictor, played = self._predictor, self._aligned
         # While the loudspeakers cannot be heard, nothing could replace what would be forgotten.
         predictor.step(played.snapshots, analysis.snapshots, learn, age=self.remains.audible)
-        self.remains.update(
-            np.vdot(played.spectrum, played.spectrum).real, analysis.snapshots, predictor.predicted
-        )
+        power = float(np.vdot(played.spectrum, played.spectrum).real)
+        self.remains.update(power, analysis.snapshots, predictor.predicted)
         self._guard.subtract(analysis.snapshots, predictor.predicted)
         if learn:
             self._finder.listen(self._played.spectrum, analysis.spectrum[self._active.argmax()])

@@ -7,7 +7,7 @@ import numpy as np
 from rtbf.kernels.compiler import kernel
 from rtbf.kernels.lanes import abs2, conj, lanes, sqrt, sum_across
 from rtbf.kernels.tiles import WIDTH, Tiled, zeros
-from rtbf.solvers.bins.linalg import TINY
+from rtbf.solvers.bins.linalg import TINY, norm2
 from rtbf.types import RealArray
 
 _LOUD, _LOUDEST_S = 1e-3, 60.0
@@ -19,8 +19,10 @@ _MOVED = 0.2
 """Talk leaves a coherence of about 0.06 between the residual and the prediction, by chance."""
 _AUDIBLE = 0.1
 _TAIL_S = 0.1
-_LEAK_RISE_DB_S, _LEAK_FALL_DB_S, _LEAK_MARGIN = 0.3, 12.0, 8.0
-_METER_S = 1.0
+_LEAK_RISE_DB_S, _LEAK_FALL_DB_S, _LEAK_MARGIN = 0.3, 12.0, 30.0
+_METER_S, _METER_MARGIN = 1.0, 8.0
+_SAME_PATH = 0.8
+"""What a loudspeaker distorts cannot be predicted, but it comes by the same path as what can."""
 
 
 class Remains:
@@ -72,8 +74,12 @@ class Remains:
             rate_db_s = _LEAK_RISE_DB_S if left > self._leak * self._tail else -_LEAK_FALL_DB_S
             self._leak = min(self._leak * 10 ** (rate_db_s * hop_s / 10), 1.0)
         as_expected = bool(left < min(_LEAK_MARGIN * self._leak, 1.0) * self._tail)
-        self.only_echo = as_expected or (is_loud and self._age_s < _YOUNG_S)
-        if as_expected and expected > left and self._age_s > _YOUNG_S:
+        self.only_echo = (
+            as_expected
+            or (is_loud and self._age_s < _YOUNG_S)
+            or (left < self._tail and _likeness(heard, predicted, len(self._agreement)) > _SAME_PATH)
+        )
+        if left < _METER_MARGIN * self._leak * self._tail and expected > left and self._age_s > _YOUNG_S:
             self._meter += min(hop_s / _METER_S, 1.0) * (self._powers - self._meter)
 
     def forget(self) -> None:
@@ -109,3 +115,19 @@ def _compare(
         sum_across(total_predicted),
         sum_across(total_left),
     )
+
+
+@kernel
+def _likeness(heard: Tiled, predicted: Tiled, n_tiles: int) -> float:
+    """Return the mean squared cosine between residual and prediction, in the upper 3/4 of `n_tiles` tiles.
+
+    At the lowest frequencies, sound from anywhere looks alike.
+    """
+    total = TINY
+    for t in range(n_tiles // 4, n_tiles):
+        y, guess, product, left = lanes(heard)[t], lanes(predicted)[t], 0.0, 0.0
+        for i in range(len(y)):
+            product += (y[i] - guess[i]) * conj(guess[i])
+            left += abs2(y[i] - guess[i])
+        total += abs2(product) / (left * norm2(guess, len(y)) + TINY)
+    return float(sum_across(total) / ((n_tiles - n_tiles // 4) * WIDTH))

@@ -81,4 +81,8 @@ def test_the_comparison(gaussian):
     remains._compare(to_tiles(heard), to_tiles(predicted), 0.9, agreement, coherence, powers)
     after = 0.9 * before + 0.1 * np.sign((heard - predicted) * predicted.conj())[:8]
     close(coherence, np.mean(abs(after) ** 2, axis=0))
+    left, guess = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (heard - predicted, predicted))
+    close(
+        remains._likeness(to_tiles(heard), to_tiles(predicted), 2), np.mean(abs(np.vecdot(left, guess)) ** 2)
+    )
     close(powers, [np.sum(abs(x) ** 2) for x in (heard, predicted, heard - predicted)])

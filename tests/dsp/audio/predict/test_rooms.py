@@ -80,6 +80,17 @@ def test_a_loudspeaker_that_clips_leaves_only_its_distortion():
     assert cancel(echo_of(clipped), PLAYED)[0] > min(distortion_db - 3, 25)
 
 
+@pytest.mark.parametrize("limit", [np.inf, 5], ids=["clean", "clipping"])
+def test_the_devices_own_voice_is_no_source_but_a_talker_over_it_is(limit):
+    near = 0.3 * in_room(talker(SECONDS, 13), 20, CIRCLE) * (TIME_S > 6) + hiss(SECONDS, 3, 6, 1e-3)
+    samples = np.c_[in_room(PLAYED.clip(-limit, limit), 130, CIRCLE) + near, PLAYED]
+    beamformer = rtbf.Beamformer(config_of(positions=CIRCLE, echo={"channels": [6]}) | {"beam": []})
+    beamformer.process(samples[: 6 * RATE])
+    assert beamformer.status()["sources"] == []
+    beamformer.process(samples[6 * RATE :])
+    assert [source["azimuth_deg"] for source in beamformer.status()["sources"]] == [pytest.approx(20, abs=8)]
+
+
 def test_it_comes_through_bangs_nan_gaps_and_a_lost_channel_however_the_input_is_cut():
     samples = np.c_[echo_of(PLAYED) + NOISE, PLAYED].astype(np.float32)
     samples[2 * RATE, :3], samples[3 * RATE, 3], samples[4 * RATE :, 1] = 1e6, np.nan, 0
