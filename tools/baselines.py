@@ -52,14 +52,3 @@ class AudioMvdr:
         beam = scipy.fft.irfft(np.sum(weights * spectra, axis=1) / weights.sum(axis=1))
         out, self.last, self.overlap = self.overlap + beam[: len(block)], block, beam[len(block) :]
         return out
-
-
-class TwoBlasCalls:
-    """No beamformer at all: only the products for the covariance (a real syrk) and the output (gemv)."""
-
-    def __init__(self, n_sensors):
-        self.weights = np.ones(n_sensors, np.complex64)
-
-    def process(self, block):
-        values = block.view(np.float32)
-        return values.T @ values, block @ self.weights
