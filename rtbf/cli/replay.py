@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 
+from rtbf.cli.head_start import head_start
 from rtbf.cli.options import add_config_arguments
 from rtbf.cli.output import add_datatype_argument, reports_aside
 from rtbf.cli.progress import progress_bar
@@ -75,7 +76,8 @@ def run(arguments: argparse.Namespace) -> int:
     products = Products(
         output, arguments.output_datatype, _listing(output, arguments), arguments.sources_every
     )
-    _replay_one(recordings[0], products, arguments)
+    with head_start():
+        _replay_one(recordings[0], products, arguments)
     return 0
 
 

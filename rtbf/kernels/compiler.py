@@ -4,7 +4,8 @@ import functools
 import gc
 import logging
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -30,11 +31,14 @@ class _Progress(event.Listener):  # type: ignore[misc]
     def __init__(self) -> None:
         self._depth = self._n_done = 0
         self._collects = False
+        self.callbacks: list[Callable[[], None]] = []
 
     def on_start(self, _: Any) -> None:
         if not self._depth:
             self._collects = gc.isenabled()
             gc.disable()
+            for callback in self.callbacks:
+                callback()
         self._depth += 1
 
     def on_end(self, ended: Any) -> None:
@@ -49,7 +53,18 @@ class _Progress(event.Listener):  # type: ignore[misc]
                 _LOG.info("compiled %d kernels so far", self._n_done)
 
 
-event.register("numba:compile", _Progress())
+_PROGRESS = _Progress()
+event.register("numba:compile", _PROGRESS)
+
+
+@contextmanager
+def before_compiling(callback: Callable[[], None]) -> Iterator[None]:
+    """Meanwhile, call `callback` whenever a kernel turns out not to be in the cache."""
+    _PROGRESS.callbacks.append(callback)
+    try:
+        yield
+    finally:
+        _PROGRESS.callbacks.remove(callback)
 
 
 @functools.cache
