@@ -1,11 +1,11 @@
-"""See it work, with no hardware: a simulator feeds the daemon over loopback, and the beams are scored.
+"""See it work, with no hardware: a simulated meeting, and a simulated radio scene through the daemon.
 
-The beams point three degrees off the target, a jammer moves, and the channels have small errors.
+The meeting's beam is given no direction. The radio beams point three degrees off the target, a jammer
+moves, and the channels have small errors.
 """
 
 import argparse
 import logging
-import signal
 import subprocess
 import sys
 import tempfile
@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from rtbf import Client, ControlError
+from rtbf.cli.demo_meeting import show_meeting
 from rtbf.cli.figures import check_picture_path, draw_demo
 from rtbf.cli.progress import progress_bar
 from rtbf.config.load import load_config
@@ -67,7 +68,12 @@ class _Child:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "-o", "--output", type=Path, default=Path("rtbf-demo.png"), metavar="FILE", help="the picture to save"
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("rtbf-demo.png"),
+        metavar="FILE",
+        help="the picture to save, beside which go the WAV files",
     )
     add("--duration", type=float, default=10.0, metavar="S", help="of signal to score; 10 by default")
     add(
@@ -86,13 +92,13 @@ def run(arguments: argparse.Namespace) -> int:
     if not 0 <= (arguments.monitor or 0) <= 65535:
         raise InputError(f"--monitor {arguments.monitor}: must be a port, or 0 for any free one")
     check_picture_path(arguments.output)
-    # The daemon takes a hang-up for "reload", so it would outlive a closed terminal.
-    signal.signal(signal.SIGHUP, signal.default_int_handler)
     logging.getLogger("rtbf").setLevel(logging.WARNING)
+    print("The first start takes longest, as it compiles the kernels.", flush=True)
+    show_meeting(arguments.output)
     config = load_config(_SCENE)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtbf-")))
-        print("Starting the daemon. The first start takes longest, as it compiles the kernels.", flush=True)
+        print("\nStarting the daemon for the radio scene.", flush=True)
         daemon = stack.enter_context(
             _start("the daemon", folder, "run", _configure(folder, arguments.monitor))
         )
@@ -121,7 +127,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"Picture     {arguments.output}", flush=True)
         if arguments.monitor is not None:
             print(f"\nStill running at {addresses['monitor']}; stop with Ctrl-C.", flush=True)
-            _keep_running(children)
+            with suppress(KeyboardInterrupt):
+                _keep_running(children)
     return 0
 
 

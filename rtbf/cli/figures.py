@@ -42,7 +42,7 @@ def draw_array(setup: Setup, frequency_hz: float, path: Path, *, in_metres: bool
         plan.annotate(", ".join(channels), place, xytext=(7, 7), textcoords="offset points")
     centre = places.mean(axis=0)
     reach = 1.3 * np.linalg.norm(places - centre, axis=1).max() or 1.0
-    for i, beam in enumerate(setup.beams):
+    for i, beam in enumerate(beam for beam in setup.beams if beam.target == "direction"):
         angle = np.radians(beam.azimuth_deg)
         tip = centre + reach * np.array([np.cos(angle), np.sin(angle)])
         name = beam.name.replace("$", r"\$")

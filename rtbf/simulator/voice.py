@@ -17,7 +17,9 @@ def speak(duration_s: float, pitch_hz: float, rate_hz: int, rng: np.random.Gener
     """Return a sentence at unit power, whose pitch falls from above `pitch_hz` to below it."""
     sentence, start = np.zeros(round(duration_s * rate_hz)), 0
     while (n := round(rng.uniform(0.13, 0.26) * rate_hz)) < len(sentence) - start:
-        glide = np.linspace(*rng.uniform(0.94, 1.06, 2), n) * (1.12 - 0.24 * start / len(sentence))
+        glide = np.linspace(rng.uniform(0.94, 1.06), rng.uniform(0.94, 1.06), n) * (
+            1.12 - 0.24 * start / len(sentence)
+        )
         # A higher voice comes from a shorter throat.
         formants_hz = rng.choice(_VOWELS_HZ, 2) * (pitch_hz / 110) ** 0.22
         syllable = _vowel(pitch_hz * glide, formants_hz, rate_hz)

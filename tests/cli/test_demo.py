@@ -5,8 +5,10 @@ import subprocess
 import urllib.request
 
 import matplotlib.image
+import numpy as np
 import psutil
 import pytest
+import soundfile
 
 from tests.cli.scenes import rtbf
 
@@ -34,6 +36,16 @@ def test_the_demo_scores_the_daemon_and_serves_its_page_until_told_to_stop(tmp_p
     assert sinr_db["optimum"] - 2 < sinr_db["robust"] < sinr_db["optimum"] + 0.2
     assert sinr_db["MVDR"] < 0 < sinr_db["delay-and-sum"] < 10
     assert " 0 lost" in said
+
+    turns = np.array(re.findall(r"\n  \d +(\S+) +(\S+) +(\d+) +(\S+) dB +(\S+) dB", said), float)
+    assert len(turns) == 6
+    np.testing.assert_allclose(turns[:, 1], turns[:, 0], atol=10)
+    assert len({(azimuth, source) for azimuth, source in turns[:, [0, 2]]}) == 3
+    assert turns[:, 4].mean() > turns[:, 3].mean() + 2
+    channels = [
+        soundfile.info(tmp_path / f"rtbf-demo-{name}.wav").channels for name in ("meeting", "before", "after")
+    ]
+    assert channels == [6, 1, 1]
     assert matplotlib.image.imread(tmp_path / "rtbf-demo.png").std() > 0.05
 
 
