@@ -32,7 +32,9 @@ def test_an_active_beam_is_locked_on_a_weaker_source_and_let_go(rig, cli):
 
     assert cli("ctl", "lock", "--source", tone["id"], "--for", 5)[0] == 0
     beam = beam_after(1)
-    assert (beam["source"], beam["locked_s"]) == (tone["id"], pytest.approx(5 - N / 1e6, abs=0.01))
+    assert beam["source"] == tone["id"]
+    # The scene's time moves in steps, so the lock may have lost a little more than this part's length.
+    assert 5 - 2 * N / 1e6 <= beam["locked_s"] < 5
     daemon.client.unlock()
     assert beam_after(2)["source"] == jammer["id"]
 
