@@ -7,7 +7,8 @@ import pytest
 import rtbf
 from tests.daemon.harness import FRAME, IQ, scene
 
-N = 128 * FRAME
+N = 640 * FRAME
+"""A sixth of a second: a steady scene gives out its sources anew only every 50 ms or so."""
 SAMPLES = scene(3 * N)
 FREE = IQ | {"beam": [{"name": "free"}], "sink": []}
 
