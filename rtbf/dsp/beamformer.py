@@ -188,6 +188,8 @@ class Beamformer:
     def spectrum(self, azimuth_deg: RealArray) -> RealArray:
         """Return the Capon spectrum of `rtbf scan` at the first beam's elevation, for display."""
         setup, used = self.setup, np.array([report.in_use for report in self._screen.reports()])
+        if used.sum() < 2:
+            return np.ones(len(azimuth_deg))
         bins, frequencies_hz = setup.shown_bins
         covariances = self._engine.covariances(bins)[:, used][:, :, used]
         spectra = Spectra(Observation(setup.array.part(used), frequencies_hz, covariances, np.inf))
