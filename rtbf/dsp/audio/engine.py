@@ -145,6 +145,8 @@ class AudioEngine:
         elif scene is not self._scene:
             self._roster.clear()
         if scene:
+            # Under water and in a very live room, every frame is needed.
+            scene.may_settle = setup.array.in_air and not setup.dereverberate
             scene.memory_s = setup.memory_samples / (setup.sample_rate_hz or 1.0)
         for beam in beams:
             if was := previous.get(beam.config.name):

@@ -77,8 +77,10 @@ class Scene:
         self.memory_s = 4.0
         self._tracks, self._ear = Tracks(self.view), Ear(bins, self.levels)
         self.roster, self._events = roster, events
+        self.may_settle = False
+        """To be set where the scene may leave out frames."""
         self.is_settled = False
-        """Whether no source is new or moving, so that a third of the frames will do. Never under water."""
+        """Whether no source is new or moving, so that a third of the frames will do."""
         self._unjudged: Tiled | None = None
         self.now_s = self._learned_s = self._faint_s = self._loudness = 0.0
         self._n_hops, self._mass = 0, 0.0
@@ -182,7 +184,7 @@ class Scene:
             elif self.now_s - track.seen_s > min(_FORGOTTEN_A_SIGHTING_S * track.n_sightings, _FORGOTTEN_S):
                 self._forget(known)
         self.is_settled = (
-            self.bins.array.in_air
+            self.may_settle
             and not self._tracks.has_candidate
             and not any(
                 presence[k.slot] > _SOUNDING and (k.track.is_moving or self.models.age_s[k.slot] < _YOUNG_S)
