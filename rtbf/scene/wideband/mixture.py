@@ -39,7 +39,7 @@ _ACROSS_BINS, _BAND_FIT = 0.66, 0.13
 """A bin's fit takes in its neighbours', which fall off by the first, and the band's."""
 _CHANCE_FIT = 1.55
 """The fit with which the rest competes."""
-_SOURCE_LOADING, _REST_LOADING, _YOUTH_S = 0.01, 0.012, 0.011
+_SOURCE_LOADING, _REST_LOADING, _YOUTH_S = 0.005, 0.032, 0.011
 """A model that has heard the third is also loaded with its own trace; that loading falls as 1 / age."""
 _DETERMINANT = 0.9
 """The full weight would let the narrowest model claim ever more of the sound."""
