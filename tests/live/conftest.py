@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import tempfile
@@ -22,9 +23,8 @@ class Daemon:
 
     @property
     def log(self):
-        # ALSA writes its own lines there too.
-        lines = self._log.read_text().splitlines(keepends=True)
-        return [json.loads(line) for line in lines if line.startswith("{") and line.endswith("\n")]
+        # ALSA writes there too, a part of a line at a time.
+        return [json.loads(line) for line in re.findall(r'(\{"v": .*\})\n', self._log.read_text())]
 
     def wait_until(self, condition):
         def holds():

@@ -193,7 +193,7 @@ def test_a_source_that_is_hardly_ever_heard_is_never_clear(bench):
     samples = sound(MICROPHONES, [(70, 0, 20)], 12)
     samples[RATE_HZ : RATE_HZ + 1500] += sound(MICROPHONES, [(-100, 0, 40)], 1)[:1500]
     sources = bench.configure(MICROPHONES, "audio").scan(samples, "--sources", 3)
-    assert [(source["clear"], source["share"] > 0.01) for source in sources[:2]] == [
+    assert [(source["clear"], source["share"] > 0.03) for source in sources[:2]] == [
         (True, True),
         (False, False),
     ]

@@ -19,7 +19,8 @@ _UNEVEN_NOISE = 1.3
 """Real channels differ by so much that an eigenvalue this far above the mean may still be noise."""
 _UNSEEN_NOISE = 0.01
 """Where every eigenvalue may be a source, this share of the least is taken for noise."""
-_MOST_ALIKE = 3
+_MOST_ALIKE = 2
+"""More sources than this hardly give equal eigenvalues, but coarsely quantised noise does."""
 _WEAK_CHANNEL = 0.1
 _TOLD_APART = 100.0
 _COHERENT = 1.5
@@ -76,7 +77,7 @@ def find_parts(covariance: ComplexArray, n_snapshots: float, snapshots: Samples)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     noise, k = count_signals(values, n_snapshots)
     whiten = (vectors.conj() / np.sqrt(values) / scale[:, None]).T[::-1].astype(np.complex64)
-    if 0 < n - k <= _MOST_ALIKE and _hold_signals(whiten[k:], snapshots):
+    if 0 < n - k <= _MOST_ALIKE + (not k) and _hold_signals(whiten[k:], snapshots):
         noise, k = _UNSEEN_NOISE * values[0], n
     values, vectors, scale = values[::-1] / noise, vectors[:, ::-1], scale * math.sqrt(noise)
 
