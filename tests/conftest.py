@@ -63,9 +63,7 @@ def _only_declared_counters(monkeypatch):
     count = Events.count
 
     def checked(self, name, *arguments, **options):
-        assert name in ROUTINE or name in FAULTS or os.environ.get("RTBF_ANY_COUNTER"), (
-            f"declare {name} in rtbf/counters.py"
-        )
+        assert name in ROUTINE or name in FAULTS, f"declare {name} in rtbf/counters.py"
         count(self, name, *arguments, **options)
 
     monkeypatch.setattr(Events, "count", checked)

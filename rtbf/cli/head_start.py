@@ -15,29 +15,31 @@ from rtbf.kernels.tiles import REAL, to_tiles, to_triangles, zeros
 @contextmanager
 def head_start() -> Iterator[None]:
     """Nothing depends on the second process: what it has not put into the cache is compiled here."""
-    helpers: list[subprocess.Popen[bytes]] = []
+    children: list[subprocess.Popen[bytes]] = []
 
     def start() -> None:
-        if not helpers and is_cached() and (os.cpu_count() or 1) > 1:
+        if not children and is_cached() and (os.cpu_count() or 1) > 1:
             nowhere = subprocess.DEVNULL
             with suppress(OSError):
                 command = [sys.executable, "-P", "-m", __name__]
-                helpers.append(subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere))
+                children.append(subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere))
 
     try:
         with before_compiling(start):
             yield
     finally:
-        for helper in helpers:
-            helper.terminate()
-            helper.wait()
+        for child in children:
+            child.terminate()
+            child.wait()
 
 
 def _compile_solver() -> None:
     from rtbf.solvers.bins import algorithm
     from rtbf.solvers.certificate import certify
+    from rtbf.solvers.warm import warm_steps
 
     identity, weights = np.eye(2, dtype=complex), np.ones(2, complex)
+    warm_steps(identity, identity, 0.1, weights, 0.0, 1)
     certify(identity, identity, 0.1, weights)
     matrix, vector, real = to_triangles(identity[None]), to_tiles(weights[None]), zeros(1, dtype=REAL)
     algorithm.step(
