@@ -23,6 +23,7 @@ from rtbf.types import RealArray, Samples
 
 _LEAST_SHARE, _LEAST_OF_BUSIEST = 0.01, 0.1
 _CELLS_A_GATE = 12
+_RESTLESS = 0.3
 
 
 @dataclass
@@ -60,11 +61,14 @@ class Census:
         if sightings:
             cell = self._place(sightings[0].place) * _CELLS_A_GATE / self._gate
             self._votes[tuple(cell.round().tolist())] += 1
-        for rank, track in enumerate(self._tracks.update(sightings, self._now_s)):
+        tracks = self._tracks.update(sightings, self._now_s)
+        # A fan is the clearest throughout, so what comes and goes is ranked apart from it.
+        talker = next((track for track in tracks if track.swell > _RESTLESS), None)
+        for rank, track in enumerate(tracks):
             tally = self._tallies[track]
             tally.total = tally.total + self._place(track.place)
             tally.n_seen += 1
-            tally.n_clearest += rank == 0
+            tally.n_clearest += rank == 0 or track is talker
 
     def density(self, directions: RealArray) -> RealArray:
         """Return roughly the share of all looks whose clearest direction was near each of these."""

@@ -9,6 +9,7 @@ import soundfile
 
 from rtbf import Beamformer
 from rtbf.array.presets import PRESETS
+from rtbf.simulator.meeting import FAN_DEG, TALKERS, hold_meeting
 from tests.cli.scenes import rtbf
 from tests.survey.scenes import LINE, RATE_HZ, circle, radio, sound, towards
 
@@ -326,3 +327,11 @@ def test_swapped_cables_are_suspected(bench):
         bench.configure(LINE).run("scan", radio(LINE, [(20, 0, 20)])[:, [3, 1, 2, 0, 4, 7, 6, 5, 8, 9]]) == 0
     )
     assert "fits no direction" in bench.out
+
+
+def test_talkers_are_listed_beside_a_fan_that_is_always_the_clearest(bench):
+    positions = [[-0.032, 0, 0], [0, -0.032, 0], [0.032, 0, 0], [0, 0.032, 0]]
+    config = {"signal": {"kind": "audio", "sample_rate_hz": 16000}, "array": {"positions_m": positions}}
+    samples = hold_meeting(Beamformer(config).setup.array).samples
+    azimuths_deg = sorted(bench.configure(np.array(positions), "audio").azimuths(samples))
+    assert azimuths_deg == pytest.approx(sorted([FAN_DEG, *(azimuth for azimuth, _ in TALKERS)]), abs=8)
