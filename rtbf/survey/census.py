@@ -17,13 +17,13 @@ from rtbf.scene.lattice import Grid
 from rtbf.scene.peaks import Source
 from rtbf.scene.wideband.bins import Bins
 from rtbf.scene.wideband.finder import Finder
+from rtbf.scene.wideband.scene import RESTLESS
 from rtbf.scene.wideband.tracks import Track, Tracks
 from rtbf.scene.wideband.view import Place, View
 from rtbf.types import RealArray, Samples
 
 _LEAST_SHARE, _LEAST_OF_BUSIEST = 0.01, 0.1
 _CELLS_A_GATE = 12
-_RESTLESS = 0.3
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Census:
             self._votes[tuple(cell.round().tolist())] += 1
         tracks = self._tracks.update(sightings, self._now_s)
         # A fan is the clearest throughout, so what comes and goes is ranked apart from it.
-        talker = next((track for track in tracks if track.swell > _RESTLESS), None)
+        talker = next((track for track in tracks if track.swell > RESTLESS), None)
         for rank, track in enumerate(tracks):
             tally = self._tallies[track]
             tally.total = tally.total + self._place(track.place)

@@ -13,7 +13,7 @@ from rtbf.dsp.setup import Setup
 from rtbf.events import Events
 from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
 
-_LARGEST_SAMPLE = 1e30
+LARGEST_SAMPLE = 1e30
 """Beyond this, sums in single precision could overflow, so a sample counts as infinite."""
 _SPIKE_JUMP = 10.0
 _MAX_SPIKES_IN_A_ROW = 3
@@ -74,7 +74,7 @@ class Screen:
             values = hop.view(np.float32)
 
         peak = measures.peak_magnitude(values)
-        if not peak < _LARGEST_SAMPLE:
+        if not peak < LARGEST_SAMPLE:
             return self._without_non_finite(hop), False
         if peak > _SPIKE_JUMP * self._last_peak and self._is_spike(values[:n_real]):
             return hop, False
@@ -103,7 +103,7 @@ class Screen:
 
     def _without_non_finite(self, hop: Samples) -> Samples:
         with np.errstate(over="ignore", invalid="ignore"):
-            finite = np.abs(hop) < _LARGEST_SAMPLE
+            finite = np.abs(hop) < LARGEST_SAMPLE
         channels = self._named(np.asarray(~finite.all(axis=0)))
         message = f"NaN or infinity on {channels}: read as zero, and not learned from"
         self._events.count("non_finite_frames", message)

@@ -21,7 +21,7 @@ class Lens:
 
     def __init__(self, parts: Parts, i: int) -> None:
         self._parts, self._i = parts, i
-        self._signature = signature = parts.signatures[:, i].copy()
+        signature = parts.signatures[:, i].copy()
         n, power = len(signature), np.vdot(signature, signature).real
         self._error = _BEND * power / n + (1 + 1 / power) / parts.n_snapshots
         leaks = parts.signatures * np.sqrt(parts.doubt[i] / self._error)

@@ -21,7 +21,7 @@ _FORGOTTEN_S, _FORGOTTEN_A_SIGHTING_S = 120.0, 2.0
 """A silent source is remembered for the first time, or for the second for each time that it was seen."""
 _DEAD_BANDS, _SETTLING_S = (0.025, 0.008), 1.0
 """A source is moved by no less than the first; after this long in one place, by no less than the second."""
-_STEADY, _RESTLESS = 0.2, 0.3
+_STEADY, RESTLESS = 0.2, 0.3
 """The swell below which a source becomes steady, and above which it becomes restless."""
 _FLOOR_KNOWN_S = 0.8
 """Before this, a talker's own first words are the floor, and swell little above it."""
@@ -162,7 +162,7 @@ class Scene:
         """Bring the sources and their models' directions up to date, and return those that were seen."""
         if self.now_s < _FLOOR_KNOWN_S:
             sightings = [
-                seen._replace(swell=max(seen.swell, min(4 * seen.swell, _RESTLESS))) for seen in sightings
+                seen._replace(swell=max(seen.swell, min(4 * seen.swell, RESTLESS))) for seen in sightings
             ]
         tracks = self._tracks.update(sightings, self.now_s)
         by_track = {known.track: known for known in self.known.values()}
@@ -175,7 +175,7 @@ class Scene:
             track = known.track
             sure = min(track.strength / _PRESENT, 1.0) if track in tracks else 0.0
             presence[known.slot] = max(keep * presence[known.slot], sure, 1e-9)
-            if known.restless != (track.swell > (_STEADY if known.restless else _RESTLESS)):
+            if known.restless != (track.swell > (_STEADY if known.restless else RESTLESS)):
                 self.mixture.restless[known.slot] = known.restless = not known.restless
                 self.n_changes += 1
             settled = self.now_s - known.placed_s > _SETTLING_S

@@ -5,11 +5,10 @@ import numpy as np
 from rtbf.dsp.audio.predict.echo import EchoCanceller
 from rtbf.dsp.audio.predict.reverberation import Dereverberator
 from rtbf.dsp.audio.stft import Analysis
+from rtbf.dsp.screen.screen import LARGEST_SAMPLE
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
 from rtbf.types import BoolArray, Samples
-
-_LARGEST_SAMPLE = 1e30
 
 
 class Cleaner:
@@ -28,7 +27,7 @@ class Cleaner:
 
     def play(self, hop: Samples) -> bool:
         """Take in a hop of the playback channels, and return whether it is fit to learn from."""
-        finite = np.abs(hop) < _LARGEST_SAMPLE
+        finite = np.abs(hop) < LARGEST_SAMPLE
         if not (sound := bool(finite.all())):
             message = "NaN or infinity on a playback channel: read as zero, and not learned from"
             self._events.count("non_finite_frames", message)
