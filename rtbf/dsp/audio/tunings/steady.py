@@ -31,7 +31,8 @@ class Geometric:
 
     Any other sound may be the target as a room delivers it. The part of that sound which misses the look
     direction becomes gamma, so that no null is deeper than the evidence for it. Steady tones, whose
-    direction a room scrambles, join Rs. eta guards a target that hides in the others' models.
+    direction a room scrambles, join Rs. A steady target may hide under a louder steady source: the beam then
+    turns to the peak of Capon's spectrum within its uncertainty, and eta covers unequal sensors.
     """
 
     def __init__(self, context: Context, aim: Aim, problem: Problem) -> None:
