@@ -24,10 +24,10 @@ from rtbf.scene.observation import Observation
 from rtbf.scene.roster import Roster, Source
 from rtbf.scene.spectra import Spectra
 from rtbf.solvers.backends import compile_general_kernels
-from rtbf.types import BoolArray, ComplexArray, RealArray, Samples
+from rtbf.types import ComplexArray, RealArray, Samples
 
 if TYPE_CHECKING:
-    from rtbf.dsp.audio.predict.cleaner import Cleaner
+    from rtbf.dsp.audio.predict.echo import EchoCanceller
 
 LOCK_S = 30.0
 
@@ -50,8 +50,8 @@ class Beamformer:
         self._tuned_hz: float | None = None
         self._roster = Roster()
         self._cast = Cast(self._roster, self.events)
-        self._engine, self._cleaner = _make_engine(setup, self.events, self._roster, self._cast)
-        self._screen = Screen(setup, self.events, self._set_active)
+        self._engine, self._echo = _make_engine(setup, self.events, self._roster, self._cast)
+        self._screen = Screen(setup, self.events, self._engine.set_active)
         self._rotation = Rotation(config, self.events) if Rotation.may_befall(config) else None
         self._channels = setup.array.channels + setup.array.playback
         self._dtype = np.dtype(np.complex64 if setup.kind == "iq" else np.float32)
@@ -97,8 +97,6 @@ class Beamformer:
             self._n_pending = 0
         rest = self._release(out.reshape(n_hops * hop, len(self.setup.beams)))
         self._engine.restart_framing()
-        if self._cleaner:
-            self._cleaner.restart()
         self._n_to_skip, self._pending_adapts = self._lag, True
         return rest
 
@@ -126,8 +124,6 @@ class Beamformer:
     def reset(self) -> None:
         """Forget what has been learned. No sample is lost."""
         self._engine.reset()
-        if self._cleaner:
-            self._cleaner.forget()
 
     def reconfigure(self, config: ConfigLike, steered: str | None = None) -> None:
         """Take on other beams, memory or calibration from the next sample that is returned.
@@ -180,7 +176,7 @@ class Beamformer:
             "beams": [self._beam_status(report) for report in self._engine.reports()],
             "sources": [self._source_status(source) for source in self._roster.sources],
             "channels": [asdict(report) for report in self._screen.reports()],
-            "echo": self._cleaner and self._cleaner.echo and self._cleaner.echo.status(),
+            "echo": self._echo and self._echo.status(),
             "counters": self.events.counts,
             "faults": self.events.faults,
         }
@@ -280,19 +276,14 @@ class Beamformer:
             start += n
 
     def _process_hop(self, view: Samples, out: Samples, n_real: int, adapt: bool) -> None:
-        if self._cleaner and self._cleaner.echo:
+        if self._echo:
             n_sensors = self.setup.array.n_sensors
-            adapt &= self._cleaner.play(view[:, n_sensors:])
+            adapt &= self._echo.play(view[:, n_sensors:])
             view = view[:, :n_sensors].copy()
         # numba compiles separately for read-only arrays, so kernels are only ever given those.
         view.setflags(write=False)
         hop, sound = self._screen.check(view, n_real, adapt)
         self._engine.process(hop, out, n_real if sound and adapt else 0, not self.frozen)
-
-    def _set_active(self, active: BoolArray) -> None:
-        self._engine.set_active(active)
-        if self._cleaner:
-            self._cleaner.set_active(active)
 
     def _release(self, out: Samples) -> Samples:
         """Cut the engine's lag from the start of a run of samples, and the padding from its end."""
@@ -318,7 +309,9 @@ def _fixed_settings(setup: Setup) -> dict[str, object]:
     }
 
 
-def _make_engine(setup: Setup, events: Events, roster: Roster, cast: Cast) -> tuple[Engine, "Cleaner | None"]:
+def _make_engine(
+    setup: Setup, events: Events, roster: Roster, cast: Cast
+) -> tuple[Engine, "EchoCanceller | None"]:
     """Only the engine that is needed is imported."""
     run = make_runner(setup.threads)
     if setup.kind == "iq":
@@ -326,8 +319,6 @@ def _make_engine(setup: Setup, events: Events, roster: Roster, cast: Cast) -> tu
 
         return IqEngine(setup, events, run, roster, cast), None
     from rtbf.dsp.audio.engine import AudioEngine
-    from rtbf.dsp.audio.predict.cleaner import Cleaner
 
     engine = AudioEngine(setup, events, run, roster, cast)
-    engine.cleaner = Cleaner(setup, events) if setup.dereverberate or setup.array.playback else None
-    return engine, engine.cleaner
+    return engine, engine.echo

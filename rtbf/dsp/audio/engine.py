@@ -31,7 +31,9 @@ class AudioEngine:
     def __init__(self, setup: Setup, events: Events, run: Run, roster: Roster, cast: Cast) -> None:
         self._roster, self._cast = roster, cast
         self.refresh_every = 1
-        self.cleaner: Cleaner | None = None
+        self._cleaner = Cleaner(setup, events) if setup.dereverberate or setup.array.playback else None
+        self.echo = self._cleaner.echo if self._cleaner else None
+        """Is to be given the playback channels of each hop, before `process`."""
         self._run = run
         n_sensors = setup.array.n_sensors
         self._run_beams = run if setup.n_bins * n_sensors**3 >= _LEAST_WORK_A_BEAM else run_in_turn
@@ -57,8 +59,8 @@ class AudioEngine:
         self._n_spoilt = context.setup.frame_samples if n_usable < len(hop) else self._n_spoilt - len(hop)
         learn = learn and self._n_spoilt <= 0
         self._n_hops += 1
-        if self.cleaner:
-            self.cleaner.clean(analysis, learn)
+        if self._cleaner:
+            self._cleaner.clean(analysis, learn)
         is_heard = self._n_hops % context.stride == 0
         if learn and (is_heard or self._samples_every_hop):
             context.covariance.update(analysis.snapshots, 1 if self._samples_every_hop else context.stride)
@@ -79,11 +81,15 @@ class AudioEngine:
         self._context.analysis.restart()
         for beam in self._beams:
             beam.synthesis.restart()
+        if self._cleaner:
+            self._cleaner.restart()
         self._n_spoilt = self._context.setup.frame_samples
 
     def reset(self) -> None:
         self._context.covariance.reset()
         self._rebuild(self._context, "nothing")
+        if self._cleaner:
+            self._cleaner.forget()
 
     def configure(self, setup: Setup, steered: str | None = None) -> None:
         self._rebuild(replace(self._context, setup=setup), "all", steered)
@@ -99,6 +105,8 @@ class AudioEngine:
             old.covariance.keep_only(active)
         self._rebuild(replace(old, active=active), "places" if returned else "all")
         self._n_spoilt = old.setup.frame_samples
+        if self._cleaner:
+            self._cleaner.set_active(active)
 
     def reports(self) -> list[BeamReport]:
         return [beam.report() for beam in self._beams]
@@ -113,7 +121,7 @@ class AudioEngine:
             # Locks run out even while nothing is learned.
             self._roster.now_s += scene.bins.hop_s
         elif not scene.listen(
-            analysis.spectrum, analysis.snapshots, bool(self.cleaner and self.cleaner.hears_only_echo)
+            analysis.spectrum, analysis.snapshots, bool(self.echo and self.echo.remains.only_echo)
         ):
             return
         self._give_out_sources()

@@ -9,6 +9,7 @@ from rtbf.dsp.audio.predict.guard import Guard
 from rtbf.dsp.audio.predict.predictor import Predictor, Tuning
 from rtbf.dsp.audio.predict.remains import Remains
 from rtbf.dsp.audio.stft import Analysis
+from rtbf.dsp.screen.screen import LARGEST_SAMPLE
 from rtbf.dsp.setup import Setup
 from rtbf.events import Events
 from rtbf.kernels.tiles import count_tiles
@@ -47,15 +48,20 @@ class EchoCanceller:
         self._guard = Guard(n_tiles, hop_s, spare_held=False)
         self.remains = Remains(count_tiles(n_low), n_sensors, hop_s)
 
-    def play(self, hop: Samples) -> None:
-        """Take in the hop of the playback channels that goes with the next frame."""
+    def play(self, hop: Samples) -> bool:
+        """Take in the playback channels' hop for the next frame. Return whether it is fit to learn from."""
+        finite = np.abs(hop) < LARGEST_SAMPLE
+        if not (sound := bool(finite.all())):
+            message = "NaN or infinity on a playback channel: read as zero, and not learned from"
+            self._events.count("non_finite_frames", message)
         self._line[: -len(hop)] = self._line[len(hop) :]
-        self._line[-len(hop) :] = hop
+        self._line[-len(hop) :] = np.where(finite, hop, 0)
         for analysis, n_samples in (self._played, 0), (self._aligned, self._held_back or 0):
             end = len(self._line) - n_samples
             delayed = self._line[end - len(hop) : end]
             delayed.setflags(write=False)
             analysis.push(delayed)
+        return sound
 
     def clean(self, analysis: Analysis, learn: bool) -> None:
         """Take the echo out of `analysis.snapshots`."""
