@@ -13,6 +13,8 @@ from rtbf.types import ComplexArray, RealArray
 _PAST_S, _MEAN_S = 0.06, 0.1
 _WINDOW_S, _N_WINDOWS = 0.4, 4
 """The floor is the least of the mean power over this many windows of this length."""
+_MOST_FALL = 1e4
+"""The past and the mean never exceed the present by more, so that the loudest bang is soon forgotten."""
 _RISE = 1.2
 """A bin must exceed its past by this factor to count as an onset."""
 _SKIRT, _SKIRT_FALL, _DEPTH = 0.02, 0.7, 1e-7
@@ -25,10 +27,12 @@ class Levels:
     """All arrays are tiled real, and powers are summed over the sensors."""
 
     def __init__(self, bins: Bins) -> None:
-        state = zeros(8, count_tiles(len(bins.frequencies_hz)), dtype=REAL)
-        self.power, self.floor, self.onset, self.lines, _, self._mean, self._least, self._least_before = state
+        state = zeros(9, count_tiles(len(bins.frequencies_hz)), dtype=REAL)
+        self.power, self.floor, self.onset, self.lines, self.surge = state[:5]
         """`onset` is the share of the latest frame that is new, and so has met no wall yet. `lines` is 0 to
-        1: how far the bin has lately held a single tone."""
+        1: how far the bin has lately held a single tone. `surge` is -1 to 1: how far its power exceeds
+        its recent past."""
+        self._mean, self._least, self._least_before = state[6:]
         self.tones = zeros(len(self.lines), dtype=REAL)
         """Those of `lines` that have held for as long as the floor."""
         self.has_tone = False
@@ -56,8 +60,8 @@ class Levels:
 
 @kernel
 def _update(spectrum: ComplexArray, past_rate: float, mean_rate: float, state: RealArray) -> float:
-    power, floor, onset, lines = state[0], state[1], state[2], state[3]
-    past, mean, least, least_before = state[4], state[5], state[6], state[7]
+    power, floor, onset, lines, surge = state[0], state[1], state[2], state[3], state[4]
+    past, mean, least, least_before = state[5], state[6], state[7], state[8]
     n_sensors, n_bins = spectrum.shape
     for k in range(n_bins):
         power[k] = 0.0
@@ -73,7 +77,10 @@ def _update(spectrum: ComplexArray, past_rate: float, mean_rate: float, state: R
         skirt = max(_SKIRT_FALL * skirt, _SKIRT * power[k])
         onset[k] = max(onset[k], max(skirt, _DEPTH * total))
     for k in range(n_bins):
+        most = _MOST_FALL * power[k] if power[k] else np.inf
+        past[k], mean[k] = min(past[k], most), min(mean[k], most)
         onset[k] = max(power[k] - max(_RISE * past[k], onset[k]), 0.0) / (power[k] + TINY)
+        surge[k] = (power[k] - past[k]) / (power[k] + past[k] + TINY)
         past[k] += past_rate * (power[k] - past[k]) + TINY
         mean[k] += mean_rate * (power[k] - mean[k]) + TINY
         least[k] = min(least[k], mean[k])

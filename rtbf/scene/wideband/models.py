@@ -20,7 +20,7 @@ N_SLOTS = 13
 UNHEARD = 0.12
 """A source that is less present than this has no share of a frame, and so costs nothing."""
 _LEAST_SHARE = 0.05
-_PRIOR_S = 0.02
+_PRIOR_S = 0.011
 """A source's plane wave counts for this much of its sound."""
 _LEVEL_S, _LATELY_S = 16.0, 0.07
 _LOUDEST = 15.0
@@ -28,8 +28,8 @@ _LOUDEST = 15.0
 _BANG = 1000.0
 """What is this much louder than the level counts for nothing, until the level has risen to it."""
 _FASTEST_RISE = 300.0
-_QUIETEST = 0.037
-_EVENNESS = 1.4
+_QUIETEST = 0.029
+_EVENNESS = 2.8
 """Loud frames count for less than their power, or a model would rest on a few of them."""
 
 
@@ -115,12 +115,12 @@ class Models:
             *frame, self.level, self.unclaimed, self.covariances, self.usage, self.lately, self.heard_s
         )
 
-    def gather(self, slots: IntArray, slow: float, quick: float, rest: Tiled, out: Tiled) -> None:
+    def gather(self, slots: IntArray, quick: float, rest: Tiled, out: Tiled) -> None:
         """Set `out`, a tiled triangle, to a sum of models.
 
-        Each has the trace ``slow * usage + quick * lately``, except that the rest has the trace `rest`.
+        Each has the trace ``usage + quick * lately``, except that the rest has the trace `rest`.
         """
-        _gather(self.covariances, self.usage, self.lately, rest, slots, slow, quick, len(self._active), out)
+        _gather(self.covariances, self.usage, self.lately, rest, slots, quick, len(self._active), out)
 
 
 @kernel
@@ -200,7 +200,6 @@ def _gather(
     lately: Tiled,
     rest: Tiled,
     slots: IntArray,
-    slow: float,
     quick: float,
     n: int,
     out: Tiled,
@@ -211,7 +210,7 @@ def _gather(
             total[e] = 0.0
         for k in slots:
             s = lanes(covariances)[k][t]
-            weight = slow * lanes(usage)[k][t] + quick * lanes(lately)[k][t] if k else lanes(rest)[t]
+            weight = lanes(usage)[k][t] + quick * lanes(lately)[k][t] if k else lanes(rest)[t]
             weight /= trace(s, n) + 1e-100
             for e in range(len(total)):
                 total[e] += weight * s[e]

@@ -7,6 +7,7 @@ from rtbf.events import Events
 from rtbf.kernels.tiles import Tiled
 from rtbf.scene.roster import Roster, Source
 from rtbf.scene.wideband.bins import Bins
+from rtbf.scene.wideband.cues import Cues
 from rtbf.scene.wideband.finder import Finder, Sighting
 from rtbf.scene.wideband.misfit import Misfit
 from rtbf.scene.wideband.mixture import Mixture
@@ -69,7 +70,8 @@ class Scene:
         self.bins, self.finder = bins, Finder(bins)
         self.view, self.levels = self.finder.view, self.finder.levels
         self.models = Models(bins)
-        self.mixture = Mixture(bins, self.levels, self.models)
+        self._cues = Cues(bins, self.models)
+        self.mixture = Mixture(bins, self.levels, self.models, self._cues)
         self.misfit = Misfit(bins, self.finder)
         self.known: dict[Source, Known] = {}
         self.n_changes = 0
@@ -100,10 +102,10 @@ class Scene:
             self.mixture.restless[known.slot] = was.restless
             if models:
                 self.models.take_over(known.slot, old.models, was.slot)
-                self.mixture.fit(known.slot)
+                self._cues.fit(known.slot)
         if models:
             self.models.take_over(0, old.models, 0)
-            self.mixture.fit(0)
+            self._cues.fit(0)
 
     def listen(self, spectrum: ComplexArray, snapshots: Tiled, is_echo: bool) -> bool:
         """Learn from a frame, as (n_sensors, n_bins) and tiled. Return whether the roster was updated.
@@ -121,13 +123,13 @@ class Scene:
             if not is_echo:
                 self._watch_fit(spectrum)
                 self._listen_for_voice(spectrum)
-        self.judge()
+        self.judge(remember=True)
         if self.finder.power:
             elapsed_s = min(self.now_s - self._learned_s, 3 * self.bins.beat_s)
             frame = snapshots, self.levels.power, self.mixture.shares, self.mixture.unclaimed
             self._loudness = self.models.learn(*frame, elapsed_s, self.memory_s / self.bins.tempo)
             if self.known:
-                self.mixture.refit()
+                self._cues.refit()
         self._learned_s = self.now_s
         if sightings is not None:
             self._report(seen, is_echo)
@@ -138,10 +140,10 @@ class Scene:
         self.levels.update(spectrum)
         self._unjudged = snapshots
 
-    def judge(self) -> None:
+    def judge(self, remember: bool = False) -> None:
         """Have the mixture share out the latest frame, if it has not."""
         if self._unjudged is not None:
-            self.mixture.judge(self._unjudged)
+            self.mixture.judge(self._unjudged, remember)
             self._unjudged = None
 
     @property
@@ -255,13 +257,13 @@ class Scene:
             source, track, self.models.add(steering), track.place, steering, self.now_s
         )
         self.mixture.restless[known.slot] = True
-        self.mixture.steer(known.slot, steering)
-        self.mixture.fit(known.slot)
+        self._cues.steer(known.slot, steering)
+        self._cues.fit(known.slot)
         return known
 
     def _move(self, known: Known) -> None:
         steering = self._locate(known.track, known.source)
-        self.mixture.steer(known.slot, steering)
+        self._cues.steer(known.slot, steering)
         # A better estimate of the same place leaves the model true.
         if known.track.is_moving:
             keep = math.exp(-math.dist(known.track.place, known.place) / _FADE)

@@ -216,9 +216,10 @@ def test_a_pinger_does_not_cancel_the_weak_contact_of_the_sonar_example(rtbf_com
     config = pytestconfig.rootpath / "configs" / "simulated-sonar.toml"
     flags = "--duration", "6", "-o", "all.npy", "--clean", "alone.npy"
     subprocess.run([*rtbf_command, "simulate", config, *flags], cwd=tmp_path, check=True, timeout=300)
-    contact = np.load(tmp_path / "alone.npy")[LATE, 0]
+    after_first_ping = slice(9 * RATE // 4, -2000)
+    contact = np.load(tmp_path / "alone.npy")[after_first_ping, 0]
     (out,) = run(rtbf.Beamformer.from_config(config), np.load(tmp_path / "all.npy"))
-    assert db(out[LATE] - contact) < db(contact) - 10
+    assert db(out[after_first_ping] - contact) < db(contact) - 11
 
 
 def test_weights_are_refreshed_every_32_ms_and_less_often_above_8_khz():

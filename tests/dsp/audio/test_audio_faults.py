@@ -59,7 +59,7 @@ def test_the_default_beam_recovers_quickly(source, start, length, factor):
     samples[start : start + length] *= factor
     (out,) = run(make(), samples)
     assert np.isfinite(out).all()
-    assert db((out - sound)[LAST]) < -13
+    assert db((out - sound)[LAST]) < -15
 
 
 @pytest.mark.parametrize(("factor", "n_drops"), [(1, 0), (1e-3, 1)])

@@ -136,9 +136,9 @@ def test_the_learned_problem(rng):
 
     covariance = to_triangles(others)
     frame = to_tiles(y), to_tiles(weight, REAL), foreign.reshape(3, N_TILES, -1), own
-    talkers._update(*frame, 0.3, settled, covariance)
-    fresh = talkers._RECENT_SHARE * foreign[own].min(axis=0) ** 2 * weight
-    close(from_triangles(covariance), 0.3 * others + 0.7 * (twin + fresh[:, None, None] * outer(y)))
+    talkers._update(*frame, settled, covariance)
+    fresh = talkers._FRAME_SHARE * foreign[own].min(axis=0) ** 2 * weight
+    close(from_triangles(covariance), twin + fresh[:, None, None] * outer(y))
 
 
 def test_the_geometric_problem(rng):

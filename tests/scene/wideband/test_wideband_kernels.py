@@ -8,7 +8,7 @@ import scipy.special
 from rtbf.array.model import direction
 from rtbf.dsp.audio.stft import analysis_window
 from rtbf.kernels.tiles import COMPLEX_SINGLE, REAL, from_tiles, from_triangles, to_tiles, to_triangles, zeros
-from rtbf.scene.wideband import finder, hidden, levels, mixture, models
+from rtbf.scene.wideband import cues, finder, hidden, levels, mixture, models
 from rtbf.scene.wideband.bins import Bins
 from rtbf.scene.wideband.field import SHARPNESS
 from rtbf.solvers.bins.algorithm import workspace
@@ -37,25 +37,31 @@ def fits(bins, white_share, frequencies_hz, rays, y):
     return cosine / (1 - SHARPNESS * cosine), np.sum(values**2, axis=1) / values.sum(axis=1) ** 2
 
 
+def contrast(value, other):
+    return (value - other) / (value + other)
+
+
 def lead(values):
     """Return how far each row leads the best other."""
     rivals = np.array([np.delete(values, i, axis=0).max(axis=0) for i in range(len(values))])
-    return (values - rivals) / (values + rivals)
+    return contrast(values, rivals)
 
 
 def test_onsets_floor_and_lines(rng):
     y = gaussian(rng, N, N_BINS) * 10 ** rng.uniform(-2, 1, N_BINS)
-    state = 10 ** rng.uniform(-3, 1, (8, N_BINS))
-    past, mean, least, least_before = state[4:].copy()
+    state = 10 ** rng.uniform(-3, 1, (9, N_BINS))
+    past, mean, least, least_before = state[5:].copy()
     power = np.sum(np.abs(y) ** 2, axis=0)
     close(levels._update(y, 0.4, 0.2, state), power.sum())
     apart = np.abs(np.arange(N_BINS) - np.arange(N_BINS)[:, None])
     skirt = (levels._SKIRT * levels._SKIRT_FALL**apart * power).max(axis=1)
+    past, mean = np.minimum([past, mean], levels._MOST_FALL * power)
     mean += 0.2 * (power - mean)
     beside = np.minimum(mean[:-8] + mean[1:-7], mean[7:-1] + mean[8:])
     close(state[:2], [power, np.min([least, least_before, mean], axis=0)])
     close(state[2], (1 - np.maximum(levels._RISE * past, skirt) / power).clip(0))
     close(state[3, 4:-4], (1 - levels._LINE * beside / mean[4:-4]).clip(0))
+    close(state[4], contrast(power, past))
 
 
 def test_a_bin_is_mapped_by_its_fit_in_every_direction(rng):
@@ -103,47 +109,83 @@ def test_a_place_turns_back_into_the_direction_or_its_mirror_image(rng, position
         np.testing.assert_allclose(view.angles_deg(place, direction(*angles)), angles, atol=0.01)
 
 
-def test_a_frame_is_shared_out_by_direction_and_likeness(rng):
-    bins, y = bins_of(), gaussian(rng, N_BINS, N)
-    heard, known = levels.Levels(bins), models.Models(bins)
-    ours = mixture.Mixture(bins, heard, known)
+def test_cues_of_direction_and_likeness(rng):
+    bins, (earlier, y) = bins_of(), gaussian(rng, 2, N_BINS, N)
+    known = models.Models(bins)
+    ours = cues.Cues(bins, known)
     rays = bins.array.steering(bins.frequencies_hz, np.array([20, -40]))
     for i in range(2):
         ours.steer(known.add(rays[:, i]), rays[:, i])
     matrices = np.array([covariances(rng) for _ in range(3)])
-    known.covariances[:3], known.age_s[:3], known.presence[:3] = list(map(to_triangles, matrices)), 1e12, 1
-    power, (floor, lines) = np.sum(np.abs(y) ** 2, axis=1), rng.random((2, N_BINS))
-    heard.power.flat, heard.floor.flat, heard.lines.flat, ours.restless[1] = power, floor, lines, 1
+    known.covariances[:3], known.age_s[:3] = list(map(to_triangles, matrices)), 1e12
     for slot in range(3):
         ours.fit(slot)
-    ours.judge(to_tiles(y))
+    ours.measure(to_tiles(earlier), known.slots, remember=True)
+    ours.measure(to_tiles(gaussian(rng, N_BINS, N)), known.slots, remember=False)
+    ours.measure(to_tiles(y), known.slots, remember=True)
 
-    loadings = np.array([mixture._REST_LOADING, *[mixture._SOURCE_LOADING] * 2])
+    def fit_of(frame):
+        fit, chance = fits(bins, cues._WHITE_SHARE, bins.frequencies_hz, rays, frame)
+        return fit.T * (1 / chance - SHARPNESS)
+
+    fit = fit_of(y) + cues._ACROSS_FRAMES * fit_of(earlier)
+    smooth = [1 - cues._ACROSS_BINS], [1, -cues._ACROSS_BINS]
+    up = scipy.signal.lfilter(*smooth, (1 - cues._ACROSS_FRAMES) * fit)
+    pooled = scipy.signal.lfilter(*smooth, up[:, ::-1], zi=cues._ACROSS_BINS * up[:, -1:])[0][:, ::-1]
+    loadings = np.array([cues._REST_LOADING, *[cues._SOURCE_LOADING] * 2])
     loaded = [unit_trace(m) + loading / N * np.eye(N) for m, loading in zip(matrices, loadings, strict=True)]
-    densities = [
-        np.linalg.det(m).real ** (-mixture._DETERMINANT / N) / form(np.linalg.inv(m), y) for m in loaded
-    ]
-    likeness = lead(np.array(densities) ** 3)[1:]
-    likeness = mixture._BIN_LIKENESS * likeness + mixture._BAND_LIKENESS * likeness[:, :24].mean(1)[:, None]
-    fit, chance = fits(bins, mixture._WHITE_SHARE, bins.frequencies_hz, rays, y)
-    smooth = [1 - mixture._ACROSS_BINS], [1, -mixture._ACROSS_BINS]
-    up = scipy.signal.lfilter(*smooth, fit.T * (1 / chance - SHARPNESS))
-    fit = scipy.signal.lfilter(*smooth, up[:, ::-1], zi=mixture._ACROSS_BINS * up[:, -1:])[0][:, ::-1]
-    fit += mixture._BAND_FIT * (fit[:, :24].mean(axis=1, keepdims=True) - fit)
-    leads = lead(np.vstack([fit, np.full(N_BINS, mixture._CHANCE_FIT)]))[:2]
-    steady = mixture._STEADY * floor
-    cues = np.stack(
-        [leads, likeness, [[1], [0]] * (power - steady) / (power + steady), 1 + 0 * leads], axis=-1
+    roots = [np.linalg.det(m).real ** (-cues._DETERMINANT / N) / form(np.linalg.inv(m), y) for m in loaded]
+    densities, values = np.array(roots) ** 3, ours.values[1:3].reshape(2, -1, N_BINS)
+    close(values[:, cues.FIT], fit_of(y), 1e-5)
+    close(values[:, cues.POOLED_FIT], pooled, 1e-5)
+    close(values[:, cues.LIKENESS], lead(densities)[1:], 1e-6)
+    close(values[:, cues.OVER_REST], contrast(densities[1:], densities[0]), 1e-6)
+
+
+def test_a_frame_is_shared_out_by_its_cues(rng):
+    bins, y = bins_of(), gaussian(rng, N_BINS, N)
+    heard, known = levels.Levels(bins), models.Models(bins)
+    measured = cues.Cues(bins, known)
+    ours = mixture.Mixture(bins, heard, known, measured)
+    for ray in bins.array.steering(bins.frequencies_hz, np.array([20, -40])).swapaxes(0, 1):
+        slot = known.add(ray)
+        known.presence[slot] = known.age_s[slot] = 1
+        measured.steer(slot, ray)
+        measured.fit(slot)
+    power, (floor, lines, surge, level) = np.sum(np.abs(y) ** 2, axis=1), rng.random((4, N_BINS))
+    heard.power.flat, heard.floor.flat, heard.lines.flat, heard.surge.flat = power, floor, lines, surge
+    known.level.flat, ours.restless[1] = 10 * level, 1
+    ours.judge(to_tiles(gaussian(rng, N_BINS, N)), remember=True)
+    before = ours.shares[1:3].reshape(2, -1).copy()
+    ours.judge(to_tiles(gaussian(rng, N_BINS, N)), remember=False)
+    ours.judge(to_tiles(y), remember=True)
+
+    fit, pooled, likeness, over_rest = measured.values[1:3, :4].reshape(2, 4, -1).swapaxes(0, 1)
+    leads = lead(np.vstack([pooled, np.full(N_BINS, mixture._CHANCE_FIT)]))[:2]
+    steady, loudness, talks = mixture._STEADY * floor, contrast(power, 10 * level), np.array([[1], [0]])
+    rows = (
+        leads,
+        contrast(fit, pooled),
+        contrast(pooled[:, :24].mean(axis=1, keepdims=True), mixture._CHANCE_FIT),
+        likeness,
+        over_rest,
+        np.average(likeness[:, :24], axis=1, weights=1 + loudness[:24], keepdims=True),
+        talks * surge,
+        talks * contrast(power, steady),
+        talks * loudness,
+        before,
+        measured.blur.ravel(),
     )
-    doubt = [[0], [1]] * lines * np.interp(leads, mixture._CLEAN_LEAD, [1, 0])
-    doubt[0] = lines * np.minimum(steady / power, 1)
-    own, foreign = (scipy.special.expit(cues @ odds) for odds in (mixture._OWN_ODDS, mixture._FOREIGN_ODDS))
+    odds = np.stack(np.broadcast_arrays(*rows), axis=-1) @ mixture._ODDS
+    odds += np.array([mixture._PRIOR_ODDS, mixture._STEADY_PRIOR_ODDS])[:, None]
+    own, foreign = np.moveaxis(scipy.special.expit(8 * np.arcsinh(odds / 8)), -1, 0)
+    doubt = lines * [np.minimum(steady / power, 1), np.interp(leads[1], mixture._CLEAN_LEAD, [1, 0])]
     own *= 1 - doubt
     rest = np.minimum((foreign + doubt).min(axis=0), mixture._MOST_REST)
-    np.testing.assert_allclose(ours.shares[:3].reshape(3, -1), [rest, *own], atol=0.01)
-    np.testing.assert_allclose(ours.foreign[1:3].reshape(2, -1), foreign, atol=0.01)
-    np.testing.assert_allclose(ours.unclaimed.ravel(), (1 - own.max(axis=0)) ** 2, atol=0.02)
-    close(ours.powers[1:3, 0], own @ power, 0.02)
+    close(ours.shares[:3].reshape(3, -1), np.array([rest, *own]))
+    close(ours.foreign[1:3].reshape(2, -1), foreign)
+    close(ours.unclaimed.ravel(), (1 - own.max(axis=0)) ** 2)
+    close(ours.powers[1:3, 0], own @ power)
 
 
 def test_models_learn_move_and_add_up(rng):
@@ -171,8 +213,8 @@ def test_models_learn_move_and_add_up(rng):
     ours.move(slot, old, new, 0.7)
     own = 0.7 * own * outer(new / old) + 0.3 * models._PRIOR_S * outer(new)
     total = zeros(*ours.covariances[0].shape)
-    ours.gather(ours.slots, 2.0, 3.0, ours.usage[0], total)
-    weight = (2 * ours.usage[slot] + 3 * ours.lately[slot]).ravel()
+    ours.gather(ours.slots, 3.0, ours.usage[0], total)
+    weight = (ours.usage[slot] + 3 * ours.lately[slot]).ravel()
     close(from_triangles(total), rest / N + weight[:, None, None] * unit_trace(own))
 
 

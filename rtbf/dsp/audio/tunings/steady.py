@@ -49,8 +49,8 @@ class Geometric:
         """Take all of problem (14) from the scene."""
         aim, problem, scene = self._aim, self._problem, self._aim.scene
         models = scene.models
-        models.gather(aim.other_slots, 1.0, 0.5, models.unclaimed, problem.covariance)
-        models.gather(np.append(aim.own_slots, 0), 1.0, 0.5, models.unclaimed, self._unexplained)
+        models.gather(aim.other_slots, 0.5, models.unclaimed, problem.covariance)
+        models.gather(np.append(aim.own_slots, 0), 0.5, models.unclaimed, self._unexplained)
         if afresh or scene.now_s - self._searched_s >= _SEARCH_S:
             self._searched_s = scene.now_s
             self._find_target()

@@ -11,16 +11,14 @@ from rtbf.kernels.tiles import Tiled, split, zeros
 from rtbf.solvers.bins.linalg import TINY, norm2, trace
 from rtbf.types import IntArray
 
-_RECENT_S, _RECENT_SHARE = 0.016, 2.0
-_SLOW_SHARE, _QUICK_SHARE = 0.7, 0.1
-"""What other sources count for in R, by their sound over the memory and of late."""
-# How much of the target goes into R. The more there is, the nearer the beam stays to the reference
-# sensor, and that is best for a talker who has the room to themselves.
-_TARGET_SHARE = 0.014
-_SOLO_SHARE, _SOLO_POWER = 2.0, 16
-_INCOHERENT_SHARE = 0.19
-_LOADING = 1e-4
-_YOUTH_S = 0.003
+_FRAME_SHARE = 0.9
+"""What the latest frame counts for in R, against the models of the other sources."""
+_SOLO_SHARE, _SOLO_POWER = 2.2, 2.45
+"""R holds this much of the target, times this power of its share of the sound. The more there is, the nearer
+the beam stays to the reference sensor, and that is best for a talker who has the room to themselves."""
+_INCOHERENT_SHARE = 0.7
+_LOADING = 1e-5
+_YOUTH_S = 0.00025
 """A bin that has heard this much of the target is loaded with the trace of R. That falls as 1 / age^2."""
 _ETA = 1e-3
 
@@ -36,16 +34,13 @@ class Learned:
         self.target, self._settled = zeros(2, *problem.signal.shape)
         """`target` is what the output estimates."""
         self._context, self._aim, self._problem = context, aim, problem
-        self._keep = context.bins.decay(_RECENT_S)
 
     def pose(self, afresh: bool) -> None:
         """Take Rs, gamma, eta and the settled part of R from the scene."""
         aim, context, problem, models = self._aim, self._context, self._problem, self._aim.scene.models
-        models.gather(aim.own_slots, 1.0, 4.0, models.usage[0], self.target)
-        models.gather(
-            np.append(aim.other_slots, 0), _SLOW_SHARE, _QUICK_SHARE, models.usage[0], self._settled
-        )
-        share = _TARGET_SHARE + _SOLO_SHARE * aim.scene.share_of(aim.own) ** _SOLO_POWER
+        models.gather(aim.own_slots, 0.0, models.usage[0], self.target)
+        models.gather(np.append(aim.other_slots, 0), 0.0, models.usage[0], self._settled)
+        share = _SOLO_SHARE * aim.scene.share_of(aim.own) ** _SOLO_POWER
         levels = aim.scene.levels
         known = (
             self.target,
@@ -57,11 +52,9 @@ class Learned:
             share,
         )
         _pose(*known, self._settled, problem.gamma, problem.signal, problem.eta, problem.restart)
-        if afresh:
-            self.settle()
 
     def settle(self) -> None:
-        """Leave the latest frames out of R."""
+        """Leave the latest frame out of R."""
         np.copyto(split(self._problem.covariance), split(self._settled))
 
     def update(self, n_tiles: int | None) -> None:
@@ -74,7 +67,7 @@ class Learned:
             scene.mixture.foreign,
             scene.mixture.sounding(self._aim.own_slots),
         )
-        _update(*frame, self._keep, self._settled, self._problem.covariance)
+        _update(*frame, self._settled, self._problem.covariance)
 
 
 @kernel
@@ -120,7 +113,6 @@ def _update(
     weight: Tiled,
     foreign: Tiled,
     own: IntArray,
-    keep: float,
     settled: Tiled,
     covariance: Tiled,
 ) -> None:
@@ -128,9 +120,9 @@ def _update(
         y, r, s, theirs = lanes(snapshots)[t], lanes(covariance)[t], lanes(settled)[t], 1.0
         for k in own:
             theirs = minimum(lanes(foreign)[k][t], theirs)
-        fresh = _RECENT_SHARE * theirs * theirs * lanes(weight)[t]
+        fresh = _FRAME_SHARE * theirs * theirs * lanes(weight)[t]
         for i in range(len(y)):
             weighted = fresh * y[i]
             for j in range(i + 1):
                 e = row(i) + j
-                r[e] = keep * r[e] + (1.0 - keep) * (s[e] + weighted * conj(y[j]))
+                r[e] = s[e] + weighted * conj(y[j])
