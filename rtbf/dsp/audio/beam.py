@@ -1,11 +1,10 @@
-"""One beam: its sources, its weights and its output."""
+"""One beam: its sources, its weights and its post-filter."""
 
 import numpy as np
 
 from rtbf.config.beamformer import BeamConfig
 from rtbf.dsp.audio.aim import Aim
 from rtbf.dsp.audio.context import Context
-from rtbf.dsp.audio.stft import Synthesis
 from rtbf.dsp.audio.tunings.default import Auto
 from rtbf.dsp.audio.tunings.published import ClosedForm, DelayAndSum, Paper
 from rtbf.dsp.beam import BeamReport, TargetState, report
@@ -14,7 +13,6 @@ from rtbf.dsp.verdict import Verdict
 from rtbf.kernels.threads import Run
 from rtbf.kernels.tiles import REAL, count_tiles, zeros
 from rtbf.scene.wideband.scene import Scene
-from rtbf.types import Samples
 
 _METHODS = {"delay-and-sum": DelayAndSum, "closed-form": ClosedForm, "mvdr": Paper, "inner-socp": Paper}
 _SETTLING_STEPS = 8
@@ -34,7 +32,6 @@ class Beam:
         self, context: Context, scene: Scene | None, cast: Cast, config: BeamConfig, pointed: BeamConfig
     ) -> None:
         """`pointed` is `config` as tracking has left it."""
-        setup = context.setup
         self.config, self._context = config, context
         self.aim = Aim(scene, cast, config, pointed) if scene and needs_scene(config) else None
         self.method: DelayAndSum
@@ -42,8 +39,8 @@ class Beam:
             self.method = _METHODS[config.method](context, pointed)
         else:
             self.method = Auto(context, self.aim) if self.aim else DelayAndSum(context, pointed)
-        self.synthesis = Synthesis(setup.frame_samples, setup.hop_samples)
-        self._gain = zeros(count_tiles(setup.n_bins), dtype=REAL) + 1
+        self.gain = zeros(count_tiles(context.setup.n_bins), dtype=REAL) + 1
+        """Tiled real: the post-filter's."""
         self._stride = context.stride if config.auto else 1
         self._unsettled = True
         self._verdict = (
@@ -66,8 +63,8 @@ class Beam:
             if self._verdict:
                 self._tell(self.aim, self._verdict)
 
-    def process(self, out: Samples, column: int, n_hops: int | None, every: int, run: Run) -> None:
-        """Turn the latest frame into a hop of ``out[:, column]``.
+    def refresh(self, n_hops: int | None, every: int, run: Run) -> None:
+        """Bring the weights and `gain` up to date with the latest frame.
 
         `n_hops` counts the frames, and is None if this one is not learned from. Of those that could refresh
         the weights, one in `every` does.
@@ -81,7 +78,6 @@ class Beam:
         self._unsettled = False
         if self.config.post_filter and self.aim:
             self._post_filter(self.aim)
-        self.synthesis.push(self._context.analysis.snapshots, self.method.weights, self._gain, out, column)
 
     def report(self) -> BeamReport:
         aim, shown = self.aim, self.pointed
@@ -109,4 +105,4 @@ class Beam:
             foreign = mixture.foreign[mixture.sounding(aim.own_slots)].min(axis=0, initial=1.0)
         else:
             foreign = mixture.shares[mixture.sounding(aim.other_slots)].max(axis=0, initial=0.0)
-        np.maximum(1 - _POST_FILTER * foreign, _LEAST_GAIN, out=self._gain)
+        np.maximum(1 - _POST_FILTER * foreign, _LEAST_GAIN, out=self.gain)

@@ -10,7 +10,7 @@ from rtbf.dsp.audio.beam import Beam, needs_scene
 from rtbf.dsp.audio.context import Context
 from rtbf.dsp.audio.covariance import Covariance
 from rtbf.dsp.audio.predict.cleaner import Cleaner
-from rtbf.dsp.audio.stft import Analysis
+from rtbf.dsp.audio.stft import Analysis, Synthesis
 from rtbf.dsp.beam import BeamReport, carried_aim
 from rtbf.dsp.cast import Cast
 from rtbf.dsp.setup import Setup
@@ -36,11 +36,12 @@ class AudioEngine:
         """Is to be given the playback channels of each hop, before `process`."""
         self._run = run
         n_sensors = setup.array.n_sensors
-        self._run_beams = run if setup.n_bins * n_sensors**3 >= _LEAST_WORK_A_BEAM else run_in_turn
+        self._threads_pay = setup.threads > 1 and setup.n_bins * n_sensors**3 >= _LEAST_WORK_A_BEAM
         analysis = Analysis(setup.frame_samples, n_sensors)
         self._context = Context(setup, events, np.ones(n_sensors, bool), analysis, Covariance(setup))
         self._scene: Scene | None = None
         self._beams: list[Beam] = []
+        self._synthesis = Synthesis(setup.frame_samples, setup.hop_samples, 0)
         self._rebuild(self._context, "nothing")
         self._n_hops = 0
         self._n_spoilt = setup.frame_samples
@@ -66,21 +67,14 @@ class AudioEngine:
             context.covariance.update(analysis.snapshots, 1 if self._samples_every_hop else context.stride)
         if scene and is_heard:
             self._hear(scene, learn)
-        shed = self.refresh_every
-        if len(self._beams) == 1:
-            self._beams[0].process(out, 0, self._n_hops if learn else None, shed, self._run)
-        else:
-            if scene and self._run_beams is not run_in_turn:
-                scene.judge()
-            n = self._n_hops if learn else None
-            self._run_beams(
-                [partial(beam.process, out, i, n, shed, run_in_turn) for i, beam in enumerate(self._beams)]
-            )
+        self._refresh(self._n_hops if learn else None)
+        for i, beam in enumerate(self._beams):
+            self._synthesis.weigh(i, analysis.snapshots, beam.method.weights, beam.gain)
+        self._synthesis.push(out)
 
     def restart_framing(self) -> None:
         self._context.analysis.restart()
-        for beam in self._beams:
-            beam.synthesis.restart()
+        self._synthesis.tails[...] = 0
         if self._cleaner:
             self._cleaner.restart()
         self._n_spoilt = self._context.setup.frame_samples
@@ -113,6 +107,18 @@ class AudioEngine:
 
     def covariances(self, bins: IntArray) -> ComplexArray:
         return np.stack([to_matrix(get(self._context.covariance.matrix, k)) for k in bins])
+
+    def _refresh(self, n_hops: int | None) -> None:
+        """Threads take a beam each; a single beam spreads its own bins over them."""
+        if self._threads_pay and len(self._beams) > 1:
+            if self._scene:
+                self._scene.judge()
+            self._run(
+                [partial(beam.refresh, n_hops, self.refresh_every, run_in_turn) for beam in self._beams]
+            )
+        else:
+            for beam in self._beams:
+                beam.refresh(n_hops, self.refresh_every, self._run)
 
     def _hear(self, scene: Scene, learn: bool) -> None:
         analysis = self._context.analysis
@@ -156,12 +162,13 @@ class AudioEngine:
             # Under water and in a very live room, every frame is needed.
             scene.may_settle = setup.array.in_air and not setup.dereverberate
             scene.memory_s = setup.memory_samples / (setup.sample_rate_hz or 1.0)
-        for beam in beams:
+        synthesis = Synthesis(setup.frame_samples, setup.hop_samples, len(beams))
+        for beam, tail in zip(beams, synthesis.tails, strict=True):
             if was := previous.get(beam.config.name):
-                beam.synthesis = was.synthesis
+                tail[...] = self._synthesis.tails[self._beams.index(was)]
                 if was.config.target != beam.config.target:
                     self._cast.sources.pop(beam.config.name, None)
-        self._context, self._scene, self._beams = context, scene, beams
+        self._context, self._scene, self._beams, self._synthesis = context, scene, beams, synthesis
         # The default tuning does not use the sample covariance, and a picture of it needs fewer frames.
         self._samples_every_hop = setup.window == "sliding" or not all(config.auto for config in setup.beams)
         self._give_out_sources()

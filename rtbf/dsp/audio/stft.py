@@ -50,24 +50,24 @@ class Analysis:
 
 
 class Synthesis:
-    """Weights the spectra of the sensors into one beam, and overlap-adds its frames."""
+    """Weights the spectra of the sensors into beams, and overlap-adds their frames."""
 
-    def __init__(self, frame_samples: int, hop_samples: int) -> None:
-        self._spectrum = np.zeros(frame_samples // 2 + 1, np.complex128)
-        self._tiled = zeros(count_tiles(len(self._spectrum)))
+    def __init__(self, frame_samples: int, hop_samples: int, n_beams: int) -> None:
+        self._spectra = np.zeros((n_beams, frame_samples // 2 + 1), np.complex128)
+        self._tiled = zeros(count_tiles(self._spectra.shape[1]))
         self._parts = split(self._tiled)
         self._window = synthesis_window(frame_samples, hop_samples)
-        self._frame, self._tail = np.zeros((2, frame_samples))
+        self._frames, self.tails = np.zeros((2, n_beams, frame_samples))
+        """Each of `tails` is what past frames will add to one beam's next samples."""
 
-    def push(self, snapshots: Tiled, weights: Tiled, gain: Tiled, out: Samples, column: int) -> None:
-        """Add the frame ``gain * w^H y``, and write the hop that it completes to ``out[:, column]``."""
-        _beamform(snapshots, weights, gain, self._tiled, self._parts, self._spectrum)
-        np.fft.irfft(self._spectrum, len(self._frame), out=self._frame)
-        _overlap_add(self._frame, self._window, self._tail, out, column)
+    def weigh(self, beam: int, snapshots: Tiled, weights: Tiled, gain: Tiled) -> None:
+        """Make ``gain * w^H y`` the next frame of `beam`."""
+        _beamform(snapshots, weights, gain, self._tiled, self._parts, self._spectra, beam)
 
-    def restart(self) -> None:
-        """Forget past frames."""
-        self._tail[:] = 0
+    def push(self, out: Samples) -> None:
+        """Add the frames, and write the hop that they complete to `out`, (hop_samples, n_beams)."""
+        np.fft.irfft(self._spectra, len(self._window), out=self._frames)
+        _overlap_add(self._frames, self._window, self.tails, out)
 
 
 @kernel
@@ -103,23 +103,31 @@ def _untile(parts: RealArray, spectrum: ComplexArray) -> None:
 
 @kernel
 def _beamform(
-    snapshots: Tiled, weights: Tiled, gain: Tiled, tiled: Tiled, parts: RealArray, spectrum: ComplexArray
+    snapshots: Tiled,
+    weights: Tiled,
+    gain: Tiled,
+    tiled: Tiled,
+    parts: RealArray,
+    spectra: ComplexArray,
+    beam: int,
 ) -> None:
-    """Fill `spectrum` by way of `tiled`, of which `parts` is the split view."""
+    """Fill one row of `spectra` by way of `tiled`, of which `parts` is the split view."""
     for t in range(len(snapshots)):
         y, w, total = lanes(snapshots)[t], lanes(weights)[t], 0.0
         for i in range(len(y)):
             total += conj(w[i]) * y[i]
         lanes(tiled)[t] = total * lanes(gain)[t]
-    for k in range(len(spectrum)):
-        spectrum[k] = complex(parts[k // WIDTH, 0, k % WIDTH], parts[k // WIDTH, 1, k % WIDTH])
+    for k in range(spectra.shape[1]):
+        spectra[beam, k] = complex(parts[k // WIDTH, 0, k % WIDTH], parts[k // WIDTH, 1, k % WIDTH])
 
 
 @kernel
-def _overlap_add(frame: RealArray, window: RealArray, tail: RealArray, out: Samples, column: int) -> None:
-    """The last hop of `tail` is always zero on entry."""
-    hop = len(out)
-    for i in range(hop):
-        out[i, column] = min(max(tail[i] + window[i] * frame[i], -_LARGEST_OUTPUT), _LARGEST_OUTPUT)
-    for i in range(hop, len(frame)):
-        tail[i - hop] = tail[i] + window[i] * frame[i]
+def _overlap_add(frames: RealArray, window: RealArray, tails: RealArray, out: Samples) -> None:
+    """The last hop of each tail is always zero on entry."""
+    hop, n_beams = out.shape
+    for beam in range(n_beams):
+        frame, tail = frames[beam], tails[beam]
+        for i in range(hop):
+            out[i, beam] = min(max(tail[i] + window[i] * frame[i], -_LARGEST_OUTPUT), _LARGEST_OUTPUT)
+        for i in range(hop, len(frame)):
+            tail[i - hop] = tail[i] + window[i] * frame[i]

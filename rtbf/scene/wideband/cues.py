@@ -78,7 +78,7 @@ class Cues:
         """Set the `values` of `slots`, of which the rest is the first, from a frame, tiled (n_sensors,)."""
         known = self._precision, self._scale, slots, self._filters, self._factors, self._bias, self._trust
         _compare(snapshots, *known, self.values, self._work)
-        _pool(slots, remember, self.values)
+        _pool(slots, len(snapshots), remember, self.values)
 
 
 @kernel
@@ -150,9 +150,8 @@ def _compare(
 
 
 @kernel
-def _pool(slots: IntArray, remember: bool, values: Tiled) -> None:
+def _pool(slots: IntArray, n_tiles: int, remember: bool, values: Tiled) -> None:
     """Smooth each source's fits up the bins and down again, and then with the last frame remembered."""
-    n_tiles = values.shape[2]
     n_bins = n_tiles * WIDTH
     for i in range(1, len(slots)):
         k, smooth = slots[i], 0.0

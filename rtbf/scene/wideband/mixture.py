@@ -59,19 +59,19 @@ class Mixture:
         self.restless, self._band = np.zeros(N_SLOTS), zeros(N_SLOTS, 2, dtype=REAL)
         """`restless` is to be kept at 1 for a source that comes and goes, and at 0 for a steady one."""
         self._levels, self._models, self._cues = levels, models, cues
-        self._n_speech_tiles = count_tiles(bins.bins_down_to(_SHORTEST_WAVE_M))
+        self.n_speech_tiles = count_tiles(bins.bins_down_to(_SHORTEST_WAVE_M))
 
     @property
     def floor_power(self) -> float:
         """The steady power in the band of speech."""
-        return float(self._levels.floor[: self._n_speech_tiles].sum())
+        return float(self._levels.floor[: self.n_speech_tiles].sum())
 
     def sounding(self, slots: IntArray) -> IntArray:
         """Return those of `slots` that have a share of the frame."""
         return slots.compress(self._models.presence[slots] > UNHEARD)
 
     def judge(self, snapshots: Tiled, remember: bool) -> None:
-        """Share out a frame, tiled (n_sensors,), that the levels have taken in.
+        """Share out the frame that the levels have taken in, tiled (n_sensors,), or its band of speech alone.
 
         Without `remember` it leaves no trace in later frames, so one beam's asking changes no other's sound.
         """
@@ -84,13 +84,13 @@ class Mixture:
             slots,
             cues.values,
             cues.blur,
-            levels.power,
+            levels.power[: len(snapshots)],
             levels.surge,
             levels.floor,
             levels.lines,
             models.level,
             self.restless,
-            self._n_speech_tiles,
+            self.n_speech_tiles,
             self._shares_before,
             self._band,
             self.shares,

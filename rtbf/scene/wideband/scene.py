@@ -110,13 +110,15 @@ class Scene:
     def listen(self, spectrum: ComplexArray, snapshots: Tiled, is_echo: bool) -> bool:
         """Learn from a frame, as (n_sensors, n_bins) and tiled. Return whether the roster was updated.
 
-        A frame that `is_echo`, the device's own sound, shows no source.
+        A frame that `is_echo`, the device's own sound, shows no source. One in which the finder rests is not
+        learned from, and can be judged in the band of speech alone.
         """
         self._n_hops += 1
         self.now_s += self.bins.beat_s
         self._unjudged = snapshots
         sightings = self.finder.listen(spectrum, self.is_settled)
         if sightings is None and self.finder.rested:
+            self._unjudged = snapshots[: self.mixture.n_speech_tiles]
             return False
         if sightings is not None:
             seen = self._look([] if is_echo else sightings)

@@ -222,7 +222,7 @@ def test_a_pinger_does_not_cancel_the_weak_contact_of_the_sonar_example(rtbf_com
     assert db(out[after_first_ping] - contact) < db(contact) - 11
 
 
-def test_weights_are_refreshed_every_32_ms_and_less_often_above_8_khz():
+def test_weights_are_refreshed_every_32_ms_in_the_band_of_speech_and_less_often_above():
     sound = scipy.signal.resample_poly(talker(2, 1), 3, 1)
     samples = wave(sound, 20, rate=48000) + hiss(6, 3, 6, 0.03)
     beamformer, history = make(signal={"sample_rate_hz": 48000}), []
@@ -231,7 +231,8 @@ def test_weights_are_refreshed_every_32_ms_and_less_often_above_8_khz():
         beamformer.process(hop)
         history.append(beamformer.weights[0])
     n_changes = np.diff(history, axis=0).any(axis=2).sum(axis=0)
-    assert set(n_changes[:513]) == {6}
+    assert set(n_changes[:296]) == {6}
+    assert n_changes[296:513].min() >= 2
     assert 1 <= n_changes[540:].min() == n_changes[540:].max() <= 3
 
 

@@ -67,12 +67,13 @@ def read_only(samples):
 def test_the_stft_is_that_of_numpy_and_reconstructs_perfectly(rng, frame, hop):
     hops = read_only(rng.standard_normal((60, hop, 3)))
     samples, n_bins = hops.reshape(-1, 3), frame // 2 + 1
-    analysis, synthesis = Analysis(frame, 3), Synthesis(frame, hop)
+    analysis, synthesis = Analysis(frame, 3), Synthesis(frame, hop, 2)
     weights, gain = to_tiles(np.tile([0.5, 0, -2], (n_bins, 1))), to_tiles(np.full(n_bins, 3.0), REAL)
     out = np.zeros((60, hop, 2), np.float32)
     for samples_of_hop, out_of_hop in zip(hops, out, strict=True):
         analysis.push(samples_of_hop)
-        synthesis.push(analysis.snapshots, weights, gain, out_of_hop, 1)
+        synthesis.weigh(1, analysis.snapshots, weights, gain)
+        synthesis.push(out_of_hop)
     spectrum = np.fft.rfft(samples[-frame:] * analysis_window(frame)[:, None], axis=0)
     close(from_tiles(analysis.snapshots)[:n_bins], spectrum)
     close(out.reshape(-1, 2)[frame - hop :, 1], samples[: hop - frame] @ [1.5, 0, -6], 1e-6)

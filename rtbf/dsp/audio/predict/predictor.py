@@ -88,20 +88,21 @@ class Predictor:
 def _update(factor: View, x: View, n: int, variance: Lanes, keep: Lanes, prior: float, gain: View) -> Lanes:
     """Take the taps `x` into `factor`, and set `gain` to the Kalman gain times the value returned.
 
-    Row j of the triangle `factor` is column j of U, with D in place of its diagonal.
+    Row j of the triangle `factor` is column j of U, with D in place of its diagonal. While one row is
+    updated, the next is multiplied by `x`, which hides the wait for it to arrive from memory.
     """
     total, growth = variance * keep, 1.0 / keep
-    inverse = 1.0 / total
+    inverse, f = 1.0 / total, x[0]
     for j in range(n):
-        start, f = row(j), x[j]
-        for i in range(j):
-            f += conj(factor[start + i]) * x[i]
+        start, after = row(j), min(j + 1, n - 1)
         d = real(factor[start + j])
         before, turn, v = total, inverse * conj(f), d * f
         total += d * abs2(f)
         inverse = 1.0 / total
         factor[start + j] = minimum(d * growth * before * inverse, prior)
+        f = x[after] + conj(factor[row(after) + j]) * x[j]
         for i in range(j):
+            f += conj(factor[row(after) + i]) * x[i]
             u, k = factor[start + i], gain[i]
             factor[start + i], gain[i] = u - k * turn, k + u * v
         gain[j] = v

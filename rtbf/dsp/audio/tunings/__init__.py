@@ -11,5 +11,5 @@ The default rests on `rtbf.scene.wideband`. Every 32 ms, or less often while not
    the nulls go where the sound is now. Learned covariances need little protection, so gamma and eta are
    small. A beam whose source is steady, or that has none, goes by the geometry instead: see `steady`.
 6. One warm-started step of Algorithm 1 gives the weights, which are scaled to the least-squares estimate of
-   the target at the reference sensor. Silent sources, and bins above 8 kHz, step less often.
+   the target at the reference sensor. Silent sources, and bins above the band of speech, step less often.
 """

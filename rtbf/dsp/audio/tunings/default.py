@@ -45,7 +45,7 @@ class Auto(DelayAndSum):
             super().steer(beam)
 
     def refresh(self, run: Run) -> None:
-        aim, problem = self._aim, self._problem
+        aim, problem, scene = self._aim, self._problem, self._aim.scene
         if aim.is_idle:
             if self._posed_for:
                 self._idle()
@@ -55,11 +55,13 @@ class Auto(DelayAndSum):
         if afresh := self._posed_for != (tuning, aim.own):
             self._posed_for = tuning, aim.own
             self.steer(aim.pointed if self.beam.target == "direction" else aim.located())
-        sounds = bool(aim.source and aim.scene.models.presence[aim.source.slot] > _SOUNDING)
-        pace = 0 if not aim.scene.is_settled else 2 if talks and not sounds else 1
+        sounds = bool(aim.source and scene.models.presence[aim.source.slot] > _SOUNDING)
+        pace = 0 if not scene.is_settled else 2 if talks and not sounds else 1
         posing = afresh or self._n_refreshes >= self._pose_every[pace]
         self._n_refreshes = 1 if posing else self._n_refreshes + 1
-        n_tiles = None if posing else self._n_low_tiles
+        n_tiles = (
+            None if posing else scene.mixture.n_speech_tiles if scene.finder.rested else self._n_low_tiles
+        )
         if posing:
             tuning.pose(afresh)
         if afresh:
