@@ -22,6 +22,7 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 # loaded first, so any freedom in rounding would make the output depend on the state of the cache.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _OWN_DIGEST = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+_ALLOCATORS = {"empty", "zeros", "dot"}
 _KERNELS_A_REPORT = 10
 
 
@@ -95,6 +96,8 @@ def kernel(function: _Function) -> _Function:
     function.__qualname__ += f"_{_callee_digest(function):08x}"
     # Python has no `Lanes` and no `View` of them, so a kernel that takes one needs no entry from Python.
     options = _OPTIONS | {"no_cpython_wrapper": Lanes in function.__annotations__.values()}
+    # Counting references to arrays slows every call, and compiling too. Only a kernel that makes one must.
+    options["_nrt"] = not _ALLOCATORS.isdisjoint(function.__code__.co_names)
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:

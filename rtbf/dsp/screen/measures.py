@@ -42,14 +42,15 @@ def count_clipped(values: RealArray, peak: float, counts: IntArray) -> bool:
     n_below = n_near - n_at
     if n_below == 0 or n_at < 1.5 * n_below + 3 * np.sqrt(n_near):
         return False
-    parts = values.shape[1] // counts.size
+    parts, n_clipped = values.shape[1] // counts.size, 0
     for sensor in range(counts.size):
         count = 0
         for column in range(sensor * parts, (sensor + 1) * parts):
             for n in range(len(values)):
                 count += abs(values[n, column]) >= at
         counts[sensor] = count if count >= 3 else 0
-    return bool(n_below < counts.sum())
+        n_clipped += counts[sensor]
+    return bool(n_below < n_clipped)
 
 
 @kernel

@@ -35,7 +35,8 @@ def fit_powers(
     columns, factor = np.empty((most, n_rays)), np.empty((most, most))
     chosen, trial = np.empty(most, np.int64), np.empty(most)
     powers, gradient, spare = np.zeros(n_rays), np.empty(n_rays), np.empty(n_rays)
-    n_active = 0
+    # A plain 0 has a type of its own, for which numba would compile the callees a second time.
+    n_active = np.intp(0)
     for _ in range(4 * most):
         for k in range(n_rays):
             gradient[k] = target[k]
@@ -43,7 +44,7 @@ def fit_powers(
             power = powers[chosen[i]]
             for k in range(n_rays):
                 gradient[k] -= power * columns[i, k]
-        best, steepest = -1, tolerance
+        best, steepest = np.intp(-1), tolerance
         for k in range(n_rays):
             if gradient[k] > steepest and powers[k] == 0:
                 best, steepest = k, gradient[k]
