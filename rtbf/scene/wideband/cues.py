@@ -22,13 +22,13 @@ FIT, POOLED_FIT, LIKENESS, OVER_REST, _FIT_BEFORE = range(5)
 bins and frames; and how far the likeness leads the best other model's, and the rest's."""
 
 _WHITE_SHARE = 0.05
-_ACROSS_BINS, _ACROSS_FRAMES = 0.53, 0.34
+_ACROSS_BINS, _ACROSS_FRAMES = 0.55, 0.4
 """A pooled fit takes in its neighbours', which fall off by these."""
-_SOURCE_LOADING, _REST_LOADING, _YOUTH_S = 0.0019, 0.016, 0.0015
+_SOURCE_LOADING, _REST_LOADING, _YOUTH_S = 0.002, 0.007, 0.0015
 """A model that has heard the third is also loaded with its own trace; that loading falls as 1 / age."""
-_DETERMINANT = 0.986
+_DETERMINANT = 0.99
 """The full weight would let the narrowest model claim ever more of the sound."""
-_WARM_UP_S = 0.82
+_WARM_UP_S = 0.75
 """The likeness to a model of this age counts for half."""
 _REFIT_S, _REFIT_SHARE = 0.4, 0.15
 """A model is factorised anew after this long, or once it has aged by this share."""

@@ -18,30 +18,30 @@ from rtbf.types import IntArray, RealArray
 
 # What each cue adds to the log odds that a bin is a source's own, and that it surely is not.
 _ODDS = (
-    (4.2, -1.7),  # The pooled fit leads the other sources', and chance.
-    (-0.9, 0.4),  # The bin's own fit exceeds the pooled one.
-    (-1.3, 0.0),  # The fit exceeds chance over the band of speech.
-    (3.7, -3.3),  # The likeness leads the other models'.
-    (-1.1, 1.3),  # The likeness exceeds the rest's.
-    (2.0, -1.0),  # The likeness leads in the loud bins of the band of speech.
-    (3.7, -2.8),  # The power exceeds its recent past, so the sound has met few walls.
-    (-0.03, 0.6),  # The power exceeds the steady floor.
+    (4.3, -2.2),  # The pooled fit leads the other sources', and chance.
+    (-0.4, 0.35),  # The bin's own fit exceeds the pooled one.
+    (-1.5, -0.2),  # The fit exceeds chance over the band of speech.
+    (3.7, -3.6),  # The likeness leads the other models'.
+    (-0.6, 1.5),  # The likeness exceeds the rest's.
+    (3.3, -0.6),  # The likeness leads in the loud bins of the band of speech.
+    (3.6, -2.4),  # The power exceeds its recent past, so the sound has met few walls.
+    (-0.4, 0.6),  # The power exceeds the steady floor.
     (-1.5, 0.45),  # The power exceeds its mean level.
-    (1.1, -2.35),  # The bin was the source's own a frame ago.
-    (-2.2, 0.2),  # The array cannot tell directions apart in this bin.
+    (1.25, -2.9),  # The bin was the source's own a frame ago.
+    (-2.1, -0.15),  # The array cannot tell directions apart in this bin.
 )
-_PRIOR_ODDS, _STEADY_PRIOR_ODDS = (-0.87, -3.0), (0.6, -3.0)
+_PRIOR_ODDS, _STEADY_PRIOR_ODDS = (-0.2, -3.1), (0.6, -3.1)
 """Where those start, for a restless source and for a steady one, whose changes of power count for nothing."""
 
 _SHORTEST_WAVE_M = 0.075
 """4.6 kHz in air. The bins below that have a say in every other."""
-_CHANCE_FIT = 2.3
+_CHANCE_FIT = 3.6
 """The fit with which the rest competes."""
 _STEADY = 3.6
 """Steady sound has about this many times the power of its floor, at most."""
-_MOST_REST = 0.058
+_MOST_REST = 0.03
 """The rest learns slowly, or it would take the sound that its young rivals have yet to learn."""
-_CLEAN_LEAD = 0.75, 0.9
+_CLEAN_LEAD = 0.5, 0.8
 """A room scrambles a tone's direction, so a steady source gets a tone only as its lead rises over these."""
 
 

@@ -20,7 +20,7 @@ N_SLOTS = 13
 UNHEARD = 0.12
 """A source that is less present than this has no share of a frame, and so costs nothing."""
 _LEAST_SHARE = 0.05
-_PRIOR_S = 0.011
+_PRIOR_S = 0.007
 """A source's plane wave counts for this much of its sound."""
 _LEVEL_S, _LATELY_S = 16.0, 0.07
 _LOUDEST = 15.0
@@ -28,8 +28,8 @@ _LOUDEST = 15.0
 _BANG = 1000.0
 """What is this much louder than the level counts for nothing, until the level has risen to it."""
 _FASTEST_RISE = 300.0
-_QUIETEST = 0.029
-_EVENNESS = 2.8
+_QUIETEST = 0.021
+_EVENNESS = 1.6
 """Loud frames count for less than their power, or a model would rest on a few of them."""
 
 

@@ -138,7 +138,7 @@ def test_the_learned_problem(rng):
     covariance = to_triangles(others)
     frame = to_tiles(y), to_tiles(weight, REAL), foreign.reshape(3, N_TILES, -1), own
     talkers._update(*frame, settled, covariance)
-    fresh = talkers._FRAME_SHARE * foreign[own].min(axis=0) ** 2 * weight
+    fresh = foreign[own].min(axis=0) ** 2 * weight
     close(from_triangles(covariance), twin + fresh[:, None, None] * outer(y))
 
 

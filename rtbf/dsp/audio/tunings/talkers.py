@@ -11,13 +11,11 @@ from rtbf.kernels.tiles import Tiled, split, zeros
 from rtbf.solvers.bins.linalg import TINY, norm2, trace
 from rtbf.types import IntArray
 
-_FRAME_SHARE = 0.9
-"""What the latest frame counts for in R, against the models of the other sources."""
-_SOLO_SHARE, _SOLO_POWER = 2.2, 2.45
+_SOLO_SHARE, _SOLO_POWER = 8.0, 6
 """R holds this much of the target, times this power of its share of the sound. The more there is, the nearer
 the beam stays to the reference sensor, and that is best for a talker who has the room to themselves."""
-_INCOHERENT_SHARE = 0.7
-_LOADING = 1e-5
+_INCOHERENT_SHARE = 0.45
+_LOADING = 1e-4
 _YOUTH_S = 0.00025
 """A bin that has heard this much of the target is loaded with the trace of R. That falls as 1 / age^2."""
 _ETA = 1e-3
@@ -120,7 +118,7 @@ def _update(
         y, r, s, theirs = lanes(snapshots)[t], lanes(covariance)[t], lanes(settled)[t], 1.0
         for k in own:
             theirs = minimum(lanes(foreign)[k][t], theirs)
-        fresh = _FRAME_SHARE * theirs * theirs * lanes(weight)[t]
+        fresh = theirs * theirs * lanes(weight)[t]
         for i in range(len(y)):
             weighted = fresh * y[i]
             for j in range(i + 1):
