@@ -39,6 +39,8 @@ _FADE = 0.17
 """What was learned of a source fades by a factor of e for each move of this size, which is 10 degrees."""
 _YOUNG_S, _SOUNDING = 1.5, 0.3
 _CLAIM_S = 0.1
+_BANG = 15.0
+"""A frame with this many times the mean power counts for half in its sources' claims."""
 
 
 @dataclass(eq=False)
@@ -213,8 +215,10 @@ class Scene:
             self.roster.hear(known.source, 10 * math.log10(max(known.power, 1e-30)), 0.0)
         slow = min(n_hops * bins.hop_s / self.memory_s, 1.0)
         self._mass += slow * (1 - self._mass)
+        # The louder a bang, the less it counts, or it would outweigh minutes of talk.
+        counts = (not is_echo) / (1 + (self._loudness / _BANG) ** 2)
         for known in self.known.values():
-            heard = powers[known.slot][self._ear.can_tell] * self._to_mean_square * (not is_echo)
+            heard = powers[known.slot][self._ear.can_tell] * self._to_mean_square * counts
             known.claim += rate * (heard - known.claim)
             known.mean_claim += slow * (heard - known.mean_claim)
             wanted = (known.voice.talks and known.restless) or not self._ear.can_tell
@@ -251,7 +255,9 @@ class Scene:
         if self._faint_s > _FAINT_S:
             self._events.count("level_drops", "the input's level fell, so it is measured anew")
             self.models.forget_level()
-            self._faint_s = 0.0
+            self._faint_s = self._mass = 0.0
+            for known in self.known.values():
+                known.claim = known.mean_claim = 0.0
 
     def _enter(self, track: Track, source: Source) -> Known:
         steering = self._locate(track, source)
