@@ -56,7 +56,7 @@ class Synthesis:
         self._spectra = np.zeros((n_beams, frame_samples // 2 + 1), np.complex128)
         self._tiled = zeros(count_tiles(self._spectra.shape[1]))
         self._parts = split(self._tiled)
-        self._window = synthesis_window(frame_samples, hop_samples)
+        self._window = synthesis_window(frame_samples, hop_samples) / frame_samples
         self._frames, self.tails = np.zeros((2, n_beams, frame_samples))
         """Each of `tails` is what past frames will add to one beam's next samples."""
 
@@ -66,7 +66,7 @@ class Synthesis:
 
     def push(self, out: Samples) -> None:
         """Add the frames, and write the hop that they complete to `out`, (hop_samples, n_beams)."""
-        np.fft.irfft(self._spectra, len(self._window), out=self._frames)
+        np.fft.irfft(self._spectra, len(self._window), norm="forward", out=self._frames)
         _overlap_add(self._frames, self._window, self.tails, out)
 
 

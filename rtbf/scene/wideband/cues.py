@@ -30,7 +30,7 @@ _DETERMINANT = 0.99
 """The full weight would let the narrowest model claim ever more of the sound."""
 _WARM_UP_S = 0.75
 """The likeness to a model of this age counts for half."""
-_REFIT_S, _REFIT_SHARE = 0.4, 0.15
+_REFIT_S, _REFIT_SHARE = 0.8, 0.15
 """A model is factorised anew after this long, or once it has aged by this share."""
 
 

@@ -15,7 +15,7 @@ from rtbf.scene.wideband.scene import Known
 
 _TREBLE_WAVE_M = 0.042
 """Bins above 8 kHz, in air, hold little speech but most of the work, so they step only on a new problem."""
-_POSE_S = 0.064, 0.16, 0.32
+_POSE_S = 0.064, 0.256, 0.512
 """How often the problem is posed: while the scene changes, once it has settled, and in a pause."""
 _SOUNDING = 0.13
 """A source that is less present than this needs no step but on a new problem."""
