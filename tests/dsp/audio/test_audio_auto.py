@@ -227,11 +227,11 @@ def test_weights_are_refreshed_every_32_ms_in_the_band_of_speech_and_less_often_
     samples = wave(sound, 20, rate=48000) + hiss(6, 3, 6, 0.03)
     beamformer, history = make(signal={"sample_rate_hz": 48000}), []
     beamformer.process(samples[: 100 * 768])
-    for hop in np.split(samples[100 * 768 : 113 * 768], 13):
+    for hop in np.split(samples[100 * 768 : 117 * 768], 17):
         beamformer.process(hop)
         history.append(beamformer.weights[0])
     n_changes = np.diff(history, axis=0).any(axis=2).sum(axis=0)
-    assert set(n_changes[:296]) == {6}
+    assert set(n_changes[:296]) == {8}
     assert n_changes[296:513].min() >= 2
     assert 1 <= n_changes[540:].min() == n_changes[540:].max() <= 3
 
