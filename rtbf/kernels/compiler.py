@@ -23,6 +23,7 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _OWN_DIGEST = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 _ALLOCATORS = {"empty", "zeros", "dot"}
+"""The NumPy functions that may make an array in a kernel. numba refuses any that is missing here."""
 _KERNELS_A_REPORT = 10
 
 

@@ -36,7 +36,7 @@ def fit_powers(
     chosen, trial = np.empty(most, np.int64), np.empty(most)
     powers, gradient, spare = np.zeros(n_rays), np.empty(n_rays), np.empty(n_rays)
     # A plain 0 has a type of its own, for which numba would compile the callees a second time.
-    n_active = np.intp(0)
+    n_active = int(np.intp(0))
     for _ in range(4 * most):
         for k in range(n_rays):
             gradient[k] = target[k]
@@ -44,7 +44,7 @@ def fit_powers(
             power = powers[chosen[i]]
             for k in range(n_rays):
                 gradient[k] -= power * columns[i, k]
-        best, steepest = np.intp(-1), tolerance
+        best, steepest = int(np.intp(-1)), tolerance
         for k in range(n_rays):
             if gradient[k] > steepest and powers[k] == 0:
                 best, steepest = k, gradient[k]

@@ -8,19 +8,39 @@ early reflections.
 import numpy as np
 
 from rtbf.kernels.compiler import kernel
-from rtbf.kernels.lanes import Lanes, abs2, conj, exp, lanes, log, maximum, minimum, real, row, where
+from rtbf.kernels.lanes import (
+    Lanes,
+    abs2,
+    conj,
+    exp,
+    lanes,
+    log,
+    maximum,
+    minimum,
+    real,
+    row,
+    sum_across,
+    where,
+)
 from rtbf.kernels.tiles import COMPLEX_SINGLE, REAL, WIDTH, Tiled, count_tiles, to_tiles, zeros
 from rtbf.scene.wideband.bins import Bins
 from rtbf.scene.wideband.field import SHARPNESS, Field
+from rtbf.scene.wideband.levels import Levels
 from rtbf.scene.wideband.models import N_SLOTS, Models
 from rtbf.solvers.bins.algorithm import workspace
 from rtbf.solvers.bins.linalg import TINY, factorise, forward, norm2, trace
 from rtbf.types import BoolArray, ComplexArray, IntArray, RealArray
 
-FIT, POOLED_FIT, LIKENESS, OVER_REST, _FIT_BEFORE = range(5)
-"""The rows of `Cues.values`: the fit for the source's direction, alone and with that of the neighbouring
-bins and frames; and how far the likeness leads the best other model's, and the rest's."""
+# The rows of `Cues.values`.
+FIT, POOLED_FIT, BAND_FIT = 0, 1, 2
+"""For the source's direction: in the bin; with the neighbouring bins and frames; in the band of speech."""
+LIKENESS, OVER_REST, BAND_LIKENESS = 3, 4, 5
+"""Its lead over the best other model's; over the rest's; and the first in the loud bins of that band."""
+_FIT_BEFORE, SHARE_BEFORE = 6, 7
+"""From the last frame that was remembered while the source sounded. The mixture keeps the second."""
 
+_SHORTEST_WAVE_M = 0.075
+"""The band of speech ends here, at 4.6 kHz in air. Its bins have a say in every other."""
 _WHITE_SHARE = 0.05
 _ACROSS_BINS, _ACROSS_FRAMES = 0.55, 0.4
 """A pooled fit takes in its neighbours', which fall off by these."""
@@ -37,13 +57,14 @@ _REFIT_S, _REFIT_SHARE = 0.8, 0.15
 class Cues:
     """Arrays are tiled. Those for each source have its slot in `models` as their first axis."""
 
-    def __init__(self, bins: Bins, models: Models) -> None:
+    def __init__(self, bins: Bins, levels: Levels, models: Models) -> None:
         n_tiles, n_sensors = count_tiles(len(bins.frequencies_hz)), len(bins.active)
-        self.values = zeros(N_SLOTS, 5, n_tiles, dtype=REAL)
+        self.values = zeros(N_SLOTS, 8, n_tiles, dtype=REAL)
+        self.n_speech_tiles = count_tiles(bins.bins_down_to(_SHORTEST_WAVE_M))
         self._bias = zeros(N_SLOTS, n_tiles, dtype=REAL)
         self._fitted_s, self._trust = np.zeros((2, N_SLOTS))
         self._factors, self._filters = zeros(*models.covariances.shape), zeros(N_SLOTS, n_tiles, n_sensors)
-        self._models, self._active = models, bins.active
+        self._levels, self._models, self._active = levels, models, bins.active
         self._field = field = Field(bins, bins.frequencies_hz, _WHITE_SHARE)
         self.blur = to_tiles(field.chance, REAL)
         """0 to 1: how little each bin can tell one direction from another."""
@@ -78,7 +99,7 @@ class Cues:
         """Set the `values` of `slots`, of which the rest is the first, from a frame, tiled (n_sensors,)."""
         known = self._precision, self._scale, slots, self._filters, self._factors, self._bias, self._trust
         _compare(snapshots, *known, self.values, self._work)
-        _pool(slots, len(snapshots), remember, self.values)
+        _pool(slots, self._levels.power, self._models.level, self.n_speech_tiles, remember, self.values)
 
 
 @kernel
@@ -123,7 +144,7 @@ def _compare(
     values: Tiled,
     work: Tiled,
 ) -> None:
-    """Set all `values` but the pooled fits."""
+    """Set those of `values` that rest on one bin alone."""
     cues, whitened = lanes(values), lanes(work)[0]
     for t in range(len(snapshots)):
         p, y, energy = lanes(precision)[t], lanes(snapshots)[t], TINY
@@ -150,17 +171,27 @@ def _compare(
 
 
 @kernel
-def _pool(slots: IntArray, n_tiles: int, remember: bool, values: Tiled) -> None:
-    """Smooth each source's fits up the bins and down again, and then with the last frame remembered."""
-    n_bins = n_tiles * WIDTH
+def _pool(
+    slots: IntArray, power: Tiled, level: Tiled, n_speech_tiles: int, remember: bool, values: Tiled
+) -> None:
+    """Set those of `values` that rest on several bins. Fits are smoothed up the bins and down again."""
+    n_bins = len(power) * WIDTH
     for i in range(1, len(slots)):
         k, smooth = slots[i], 0.0
         for turn in range(2 * n_bins):
             b, given = (turn, FIT) if turn < n_bins else (2 * n_bins - 1 - turn, POOLED_FIT)
             smooth = (1.0 - _ACROSS_BINS) * values[k, given, b // WIDTH, b % WIDTH] + _ACROSS_BINS * smooth
             values[k, POOLED_FIT, b // WIDTH, b % WIDTH] = smooth
-        pooled, before = lanes(values)[k][POOLED_FIT], lanes(values)[k][_FIT_BEFORE]
-        for t in range(n_tiles):
-            pooled[t] = (1.0 - _ACROSS_FRAMES) * pooled[t] + _ACROSS_FRAMES * before[t] + TINY
+        cues, fit, likeness, mass = lanes(values)[k], 0.0, 0.0, TINY
+        for t in range(len(power)):
+            pooled = (1.0 - _ACROSS_FRAMES) * cues[POOLED_FIT][t] + _ACROSS_FRAMES * cues[_FIT_BEFORE][t]
+            cues[POOLED_FIT][t] = pooled + TINY
             if remember:
-                before[t] = pooled[t]
+                cues[_FIT_BEFORE][t] = pooled + TINY
+            if t < n_speech_tiles:
+                loud = 1.0 + contrast(lanes(power)[t], lanes(level)[t])
+                fit, likeness, mass = fit + pooled, likeness + loud * cues[LIKENESS][t], mass + loud
+        band_fit = sum_across(fit) / (n_speech_tiles * WIDTH)
+        band_likeness = sum_across(likeness) / sum_across(mass)
+        for t in range(len(power)):
+            cues[BAND_FIT][t], cues[BAND_LIKENESS][t] = band_fit, band_likeness

@@ -14,7 +14,7 @@ _PAST_S, _MEAN_S = 0.06, 0.1
 _WINDOW_S, _N_WINDOWS = 0.4, 4
 """The floor is the least of the mean power over this many windows of this length."""
 _MOST_FALL = 1e4
-"""The past and the mean never exceed the present by more, so that the loudest bang is soon forgotten."""
+"""The past and the mean never exceed both the power and the floor by more, so a bang is soon forgotten."""
 _RISE = 1.2
 """A bin must exceed its past by this factor to count as an onset."""
 _SKIRT, _SKIRT_FALL, _DEPTH = 0.02, 0.7, 1e-7
@@ -77,7 +77,7 @@ def _update(spectrum: ComplexArray, past_rate: float, mean_rate: float, state: R
         skirt = max(_SKIRT_FALL * skirt, _SKIRT * power[k])
         onset[k] = max(onset[k], max(skirt, _DEPTH * total))
     for k in range(n_bins):
-        most = _MOST_FALL * power[k] if power[k] else np.inf
+        most = _MOST_FALL * max(power[k], floor[k])
         past[k], mean[k] = min(past[k], most), min(mean[k], most)
         onset[k] = max(power[k] - max(_RISE * past[k], onset[k]), 0.0) / (power[k] + TINY)
         surge[k] = (power[k] - past[k]) / (power[k] + past[k] + TINY)

@@ -8,36 +8,43 @@ import numpy as np
 
 from rtbf.kernels.compiler import kernel
 from rtbf.kernels.lanes import Lanes, lanes, maximum, minimum, sqrt, sum_across
-from rtbf.kernels.tiles import REAL, WIDTH, Tiled, count_tiles, zeros
+from rtbf.kernels.tiles import REAL, Tiled, count_tiles, zeros
 from rtbf.scene.wideband.bins import Bins
-from rtbf.scene.wideband.cues import FIT, LIKENESS, OVER_REST, POOLED_FIT, Cues, contrast, lead
+from rtbf.scene.wideband.cues import (
+    BAND_FIT,
+    BAND_LIKENESS,
+    FIT,
+    LIKENESS,
+    OVER_REST,
+    POOLED_FIT,
+    SHARE_BEFORE,
+    Cues,
+    contrast,
+    lead,
+)
 from rtbf.scene.wideband.levels import Levels
 from rtbf.scene.wideband.models import N_SLOTS, UNHEARD, Models, weigh
 from rtbf.solvers.bins.linalg import TINY
 from rtbf.types import IntArray, RealArray
 
-# What each cue adds to the log odds that a bin is a source's own, and that it surely is not.
-_ODDS = (
-    (4.3, -2.2),  # The pooled fit leads the other sources', and chance.
-    (-0.4, 0.35),  # The bin's own fit exceeds the pooled one.
-    (-1.5, -0.2),  # The fit exceeds chance over the band of speech.
-    (3.7, -3.6),  # The likeness leads the other models'.
-    (-0.6, 1.5),  # The likeness exceeds the rest's.
-    (3.3, -0.6),  # The likeness leads in the loud bins of the band of speech.
-    (3.6, -2.4),  # The power exceeds its recent past, so the sound has met few walls.
-    (-0.4, 0.6),  # The power exceeds the steady floor.
-    (-1.5, 0.45),  # The power exceeds its mean level.
-    (1.25, -2.9),  # The bin was the source's own a frame ago.
-    (-2.1, -0.15),  # The array cannot tell directions apart in this bin.
-)
-_PRIOR_ODDS, _STEADY_PRIOR_ODDS = (-0.2, -3.1), (0.6, -3.1)
-"""Where those start, for a restless source and for a steady one, whose changes of power count for nothing."""
+# The log odds that a bin is a source's own, and that it surely is not: where they start, and what a cue adds.
+_RESTLESS, _STEADY = (-0.2, -3.1), (0.6, -3.1)
+_DIRECTION = 4.3, -2.2  # The pooled fit leads the other sources', and chance.
+_PEAK = -0.4, 0.35  # The bin's own fit exceeds the pooled one.
+_BAND_DIRECTION = -1.5, -0.2  # The fit exceeds chance in the whole band, so this bin's says less.
+_BLUR = -2.1, -0.15  # The array cannot tell directions apart in this bin.
+_LIKENESS = 3.7, -3.6
+_OVER_REST = -0.6, 1.5
+_BAND_LIKENESS = 3.3, -0.6
+_BEFORE = 1.25, -2.9  # The bin was the source's own a frame ago.
+# These count only for a restless source.
+_SURGE = 3.6, -2.4  # The power exceeds its recent past, so the sound has met few walls.
+_RISE = -0.4, 0.6  # It exceeds the steady floor.
+_LOUDNESS = -1.5, 0.45  # It exceeds its mean level.
 
-_SHORTEST_WAVE_M = 0.075
-"""4.6 kHz in air. The bins below that have a say in every other."""
 _CHANCE_FIT = 3.6
 """The fit with which the rest competes."""
-_STEADY = 3.6
+_OVER_FLOOR = 3.6
 """Steady sound has about this many times the power of its floor, at most."""
 _MOST_REST = 0.03
 """The rest learns slowly, or it would take the sound that its young rivals have yet to learn."""
@@ -50,28 +57,27 @@ class Mixture:
 
     def __init__(self, bins: Bins, levels: Levels, models: Models, cues: Cues) -> None:
         n_tiles = count_tiles(len(bins.frequencies_hz))
-        self.shares, self.foreign, self._shares_before = zeros(3, N_SLOTS, n_tiles, dtype=REAL)
+        self.shares, self.foreign = zeros(2, N_SLOTS, n_tiles, dtype=REAL)
         """0 to 1, for a sounding source: how far each bin is its own, and how far it surely is not."""
         self.unclaimed, self.weight = zeros(2, n_tiles, dtype=REAL)
         """How far each bin is no source's own, and what its ``y y^H`` counts for as interference."""
         self.powers = np.zeros((N_SLOTS, 2))
         """Each source's part of the frame's power, and of that above the floor in the band of speech."""
-        self.restless, self._band = np.zeros(N_SLOTS), zeros(N_SLOTS, 2, dtype=REAL)
-        """`restless` is to be kept at 1 for a source that comes and goes, and at 0 for a steady one."""
+        self.restless = np.zeros(N_SLOTS)
+        """To be kept at 1 for a source that comes and goes, and at 0 for a steady one."""
         self._levels, self._models, self._cues = levels, models, cues
-        self.n_speech_tiles = count_tiles(bins.bins_down_to(_SHORTEST_WAVE_M))
 
     @property
     def floor_power(self) -> float:
         """The steady power in the band of speech."""
-        return float(self._levels.floor[: self.n_speech_tiles].sum())
+        return float(self._levels.floor[: self._cues.n_speech_tiles].sum())
 
     def sounding(self, slots: IntArray) -> IntArray:
         """Return those of `slots` that have a share of the frame."""
         return slots.compress(self._models.presence[slots] > UNHEARD)
 
     def judge(self, snapshots: Tiled, remember: bool) -> None:
-        """Share out the frame that the levels have taken in, tiled (n_sensors,), or its band of speech alone.
+        """Share out the frame that the levels have taken in, tiled (n_sensors,).
 
         Without `remember` it leaves no trace in later frames, so one beam's asking changes no other's sound.
         """
@@ -80,27 +86,9 @@ class Mixture:
         if len(slots) > 1 or not models.n_frames:
             cues.measure(snapshots, slots, remember)
         self.powers.fill(0.0)
-        _share(
-            slots,
-            cues.values,
-            cues.blur,
-            levels.power[: len(snapshots)],
-            levels.surge,
-            levels.floor,
-            levels.lines,
-            models.level,
-            self.restless,
-            self.n_speech_tiles,
-            self._shares_before,
-            self._band,
-            self.shares,
-            self.foreign,
-            self.unclaimed,
-            self.weight,
-            self.powers,
-        )
-        if remember:
-            np.copyto(self._shares_before, self.shares)
+        heard = levels.power, levels.surge, levels.floor, levels.lines, models.level
+        results = self.shares, self.foreign, self.unclaimed, self.weight, self.powers
+        _share(slots, self.restless, cues.values, cues.blur, cues.n_speech_tiles, remember, *heard, *results)
 
 
 @kernel
@@ -116,35 +104,25 @@ def _logistic(log_odds: Lanes) -> Lanes:
 @kernel
 def _share(
     slots: IntArray,
+    restless: RealArray,
     values: Tiled,
     blur: Tiled,
+    n_speech_tiles: int,
+    remember: bool,
     power: Tiled,
     surge: Tiled,
     floor: Tiled,
     lines: Tiled,
     level: Tiled,
-    restless: RealArray,
-    n_speech_tiles: int,
-    shares_before: Tiled,
-    band: Tiled,
     shares: Tiled,
     foreign: Tiled,
     unclaimed: Tiled,
     weight: Tiled,
     powers: RealArray,
 ) -> None:
-    """Turn the cues into the last six, adding to `powers`."""
-    for i in range(1, len(slots)):
-        measured, fit, likeness, mass = lanes(values)[slots[i]], 0.0, 0.0, TINY
-        for t in range(n_speech_tiles):
-            loud = 1.0 + contrast(lanes(power)[t], lanes(level)[t])
-            fit, likeness = fit + measured[POOLED_FIT][t], likeness + loud * measured[LIKENESS][t]
-            mass += loud
-        mean_fit = sum_across(fit) / (n_speech_tiles * WIDTH)
-        lanes(band)[i][0] = (mean_fit - _CHANCE_FIT) / (mean_fit + _CHANCE_FIT)
-        lanes(band)[i][1] = sum_across(likeness) / sum_across(mass)
+    """Turn the cues into the last five, adding to `powers`."""
     for t in range(len(power)):
-        p, steady = lanes(power)[t], _STEADY * lanes(floor)[t]
+        p, steady = lanes(power)[t], _OVER_FLOOR * lanes(floor)[t]
         rise, loudness = contrast(p, steady), contrast(p, lanes(level)[t])
         best, second, rest, nobodys = _CHANCE_FIT, 0.0, _MOST_REST, 1.0
         for i in range(1, len(slots)):
@@ -152,30 +130,31 @@ def _share(
             best, second = maximum(fit, best), maximum(minimum(fit, best), second)
         for i in range(1, len(slots)):
             k = slots[i]
-            measured, talks = lanes(values)[k], restless[k]
-            direction = lead(measured[POOLED_FIT][t], best, second)
-            cues = (
-                direction,
-                contrast(measured[FIT][t], measured[POOLED_FIT][t]),
-                lanes(band)[i][0],
-                measured[LIKENESS][t],
-                measured[OVER_REST][t],
-                lanes(band)[i][1],
-                talks * lanes(surge)[t],
-                talks * rise,
-                talks * loudness,
-                lanes(shares_before)[k][t],
-                lanes(blur)[t],
-            )
-            own, other = _PRIOR_ODDS if talks else _STEADY_PRIOR_ODDS
-            for c in range(len(cues)):
-                own, other = own + _ODDS[c][0] * cues[c], other + _ODDS[c][1] * cues[c]
+            cues, talks = lanes(values)[k], restless[k]
+            direction = lead(cues[POOLED_FIT][t], best, second)
+            for_it, against_it = _RESTLESS if talks else _STEADY
+            for odds, cue in (
+                (_DIRECTION, direction),
+                (_PEAK, contrast(cues[FIT][t], cues[POOLED_FIT][t])),
+                (_BAND_DIRECTION, contrast(cues[BAND_FIT][t], _CHANCE_FIT)),
+                (_BLUR, lanes(blur)[t]),
+                (_LIKENESS, cues[LIKENESS][t]),
+                (_OVER_REST, cues[OVER_REST][t]),
+                (_BAND_LIKENESS, cues[BAND_LIKENESS][t]),
+                (_BEFORE, cues[SHARE_BEFORE][t]),
+                (_SURGE, talks * lanes(surge)[t]),
+                (_RISE, talks * rise),
+                (_LOUDNESS, talks * loudness),
+            ):
+                for_it, against_it = for_it + odds[0] * cue, against_it + odds[1] * cue
             unclean = (_CLEAN_LEAD[1] - direction) * (1.0 / (_CLEAN_LEAD[1] - _CLEAN_LEAD[0]))
             # Nor is a tone that lies in the floor a talker's.
             unsure = steady / (p + TINY) if talks else maximum(unclean, 0.0)
             doubt = lanes(lines)[t] * minimum(unsure, 1.0)
-            lanes(shares)[k][t] = own = (1.0 - doubt) * _logistic(own)
-            lanes(foreign)[k][t] = other = _logistic(other)
+            lanes(shares)[k][t] = own = (1.0 - doubt) * _logistic(for_it)
+            lanes(foreign)[k][t] = other = _logistic(against_it)
+            if remember:
+                cues[SHARE_BEFORE][t] = own
             rest, nobodys = minimum(other + doubt, rest), minimum(1.0 - own, nobodys)
             powers[k, 0] += sum_across(own * p)
             if t < n_speech_tiles:

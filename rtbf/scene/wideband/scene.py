@@ -72,8 +72,8 @@ class Scene:
         self.bins, self.finder = bins, Finder(bins)
         self.view, self.levels = self.finder.view, self.finder.levels
         self.models = Models(bins)
-        self._cues = Cues(bins, self.models)
-        self.mixture = Mixture(bins, self.levels, self.models, self._cues)
+        self.cues = Cues(bins, self.levels, self.models)
+        self.mixture = Mixture(bins, self.levels, self.models, self.cues)
         self.misfit = Misfit(bins, self.finder)
         self.known: dict[Source, Known] = {}
         self.n_changes = 0
@@ -104,23 +104,21 @@ class Scene:
             self.mixture.restless[known.slot] = was.restless
             if models:
                 self.models.take_over(known.slot, old.models, was.slot)
-                self._cues.fit(known.slot)
+                self.cues.fit(known.slot)
         if models:
             self.models.take_over(0, old.models, 0)
-            self._cues.fit(0)
+            self.cues.fit(0)
 
     def listen(self, spectrum: ComplexArray, snapshots: Tiled, is_echo: bool) -> bool:
         """Learn from a frame, as (n_sensors, n_bins) and tiled. Return whether the roster was updated.
 
-        A frame that `is_echo`, the device's own sound, shows no source. One in which the finder rests is not
-        learned from, and can be judged in the band of speech alone.
+        A frame that `is_echo`, the device's own sound, shows no source.
         """
         self._n_hops += 1
         self.now_s += self.bins.beat_s
         self._unjudged = snapshots
         sightings = self.finder.listen(spectrum, self.is_settled)
         if sightings is None and self.finder.rested:
-            self._unjudged = snapshots[: self.mixture.n_speech_tiles]
             return False
         if sightings is not None:
             seen = self._look([] if is_echo else sightings)
@@ -133,7 +131,7 @@ class Scene:
             frame = snapshots, self.levels.power, self.mixture.shares, self.mixture.unclaimed
             self._loudness = self.models.learn(*frame, elapsed_s, self.memory_s / self.bins.tempo)
             if self.known:
-                self._cues.refit()
+                self.cues.refit()
         self._learned_s = self.now_s
         if sightings is not None:
             self._report(seen, is_echo)
@@ -265,13 +263,14 @@ class Scene:
             source, track, self.models.add(steering), track.place, steering, self.now_s
         )
         self.mixture.restless[known.slot] = True
-        self._cues.steer(known.slot, steering)
-        self._cues.fit(known.slot)
+        self.cues.values[known.slot] = 0
+        self.cues.steer(known.slot, steering)
+        self.cues.fit(known.slot)
         return known
 
     def _move(self, known: Known) -> None:
         steering = self._locate(known.track, known.source)
-        self._cues.steer(known.slot, steering)
+        self.cues.steer(known.slot, steering)
         # A better estimate of the same place leaves the model true.
         if known.track.is_moving:
             keep = math.exp(-math.dist(known.track.place, known.place) / _FADE)

@@ -222,6 +222,25 @@ def test_a_pinger_does_not_cancel_the_weak_contact_of_the_sonar_example(rtbf_com
     assert db(out[after_first_ping] - contact) < db(contact) - 11
 
 
+def test_a_beam_is_the_same_whatever_other_beams_there_are():
+    time_s = np.arange(14 * RATE) / RATE
+    first, second = talker(14, 1) * (time_s % 9 < 5), talker(14, 2) * ((time_s - 3) % 8 < 4.5)
+    samples = wave(first, 20) + wave(second, -40) + hiss(14, 3, 6, 0.03)
+    beside = run(make({}, {"azimuth_deg": -40, "post_filter": True}), samples)[0]
+    np.testing.assert_array_equal(beside, run(make(), samples)[0])
+
+
+def test_sibilants_survive_the_post_filter_once_the_scene_has_settled():
+    treble, time_s = scipy.signal.butter(8, 5000, "high", fs=RATE, output="sos"), np.arange(8 * RATE) / RATE
+    first, second = (
+        talker(8, seed) + scipy.signal.sosfilt(treble, hiss(8, seed)) * np.sin(rate * time_s).clip(0) ** 8
+        for seed, rate in ((1, 11), (2, 9))
+    )
+    (out,) = run(make({"post_filter": True}), wave(first, 20) + wave(second, -40) + hiss(8, 3, 6, 0.01))
+    error, wanted = scipy.signal.sosfiltfilt(treble, [out - first, first])[:, 4 * RATE : -2000]
+    assert db(error) < db(wanted) - 16
+
+
 def test_weights_are_refreshed_every_32_ms_in_the_band_of_speech_and_less_often_above():
     sound = scipy.signal.resample_poly(talker(2, 1), 3, 1)
     samples = wave(sound, 20, rate=48000) + hiss(6, 3, 6, 0.03)

@@ -62,6 +62,14 @@ def test_the_default_beam_recovers_quickly(source, start, length, factor):
     assert db((out - sound)[LAST]) < -15
 
 
+@pytest.mark.parametrize("factor", [0, 1e-4])
+def test_a_brief_mute_leaves_steady_sources_steady(factor):
+    sound, samples = scene(6, rushing)
+    samples[4 * RATE :][:1600] *= factor
+    (out,) = run(make(), samples)
+    assert db((out - sound)[LAST]) < -16
+
+
 @pytest.mark.parametrize(("factor", "n_drops"), [(1, 0), (1e-3, 1)])
 def test_a_fall_in_gain_is_counted(factor, n_drops):
     samples, beamformer = scene(6)[1], make()

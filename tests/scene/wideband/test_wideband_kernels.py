@@ -50,12 +50,12 @@ def lead(values):
 def test_onsets_floor_and_lines(rng):
     y = gaussian(rng, N, N_BINS) * 10 ** rng.uniform(-2, 1, N_BINS)
     state = 10 ** rng.uniform(-3, 1, (9, N_BINS))
-    past, mean, least, least_before = state[5:].copy()
+    floor, (past, mean, least, least_before) = state[1].copy(), state[5:].copy()
     power = np.sum(np.abs(y) ** 2, axis=0)
     close(levels._update(y, 0.4, 0.2, state), power.sum())
     apart = np.abs(np.arange(N_BINS) - np.arange(N_BINS)[:, None])
     skirt = (levels._SKIRT * levels._SKIRT_FALL**apart * power).max(axis=1)
-    past, mean = np.minimum([past, mean], levels._MOST_FALL * power)
+    past, mean = np.minimum([past, mean], levels._MOST_FALL * np.maximum(power, floor))
     mean += 0.2 * (power - mean)
     beside = np.minimum(mean[:-8] + mean[1:-7], mean[7:-1] + mean[8:])
     close(state[:2], [power, np.min([least, least_before, mean], axis=0)])
@@ -111,8 +111,9 @@ def test_a_place_turns_back_into_the_direction_or_its_mirror_image(rng, position
 
 def test_cues_of_direction_and_likeness(rng):
     bins, (earlier, y) = bins_of(), gaussian(rng, 2, N_BINS, N)
-    known = models.Models(bins)
-    ours = cues.Cues(bins, known)
+    heard, known = levels.Levels(bins), models.Models(bins)
+    ours = cues.Cues(bins, heard, known)
+    heard.power.flat, known.level.flat = power, level = rng.random((2, N_BINS))
     rays = bins.array.steering(bins.frequencies_hz, np.array([20, -40]))
     for i in range(2):
         ours.steer(known.add(rays[:, i]), rays[:, i])
@@ -140,12 +141,15 @@ def test_cues_of_direction_and_likeness(rng):
     close(values[:, cues.POOLED_FIT], pooled, 1e-5)
     close(values[:, cues.LIKENESS], lead(densities)[1:], 1e-6)
     close(values[:, cues.OVER_REST], contrast(densities[1:], densities[0]), 1e-6)
+    loud = (power / (power + level))[:24]
+    close(values[:, cues.BAND_FIT, -1], pooled[:, :24].mean(axis=1), 1e-5)
+    close(values[:, cues.BAND_LIKENESS, -1], lead(densities)[1:, :24] @ loud / loud.sum(), 1e-6)
 
 
 def test_a_frame_is_shared_out_by_its_cues(rng):
     bins, y = bins_of(), gaussian(rng, N_BINS, N)
     heard, known = levels.Levels(bins), models.Models(bins)
-    measured = cues.Cues(bins, known)
+    measured = cues.Cues(bins, heard, known)
     ours = mixture.Mixture(bins, heard, known, measured)
     for ray in bins.array.steering(bins.frequencies_hz, np.array([20, -40])).swapaxes(0, 1):
         slot = known.add(ray)
@@ -160,25 +164,27 @@ def test_a_frame_is_shared_out_by_its_cues(rng):
     ours.judge(to_tiles(gaussian(rng, N_BINS, N)), remember=False)
     ours.judge(to_tiles(y), remember=True)
 
-    fit, pooled, likeness, over_rest = measured.values[1:3, :4].reshape(2, 4, -1).swapaxes(0, 1)
+    values = measured.values[1:3, :6].reshape(2, 6, -1).swapaxes(0, 1)
+    fit, pooled, band_fit, likeness, over_rest, band_likeness = values
     leads = lead(np.vstack([pooled, np.full(N_BINS, mixture._CHANCE_FIT)]))[:2]
-    steady, loudness, talks = mixture._STEADY * floor, contrast(power, 10 * level), np.array([[1], [0]])
-    rows = (
-        leads,
-        contrast(fit, pooled),
-        contrast(pooled[:, :24].mean(axis=1, keepdims=True), mixture._CHANCE_FIT),
-        likeness,
-        over_rest,
-        np.average(likeness[:, :24], axis=1, weights=1 + loudness[:24], keepdims=True),
-        talks * surge,
-        talks * contrast(power, steady),
-        talks * loudness,
-        before,
-        measured.blur.ravel(),
+    steady, talks = mixture._OVER_FLOOR * floor, np.array([[1], [0]])
+    terms = (
+        (mixture._RESTLESS, talks),
+        (mixture._STEADY, 1 - talks),
+        (mixture._DIRECTION, leads),
+        (mixture._PEAK, contrast(fit, pooled)),
+        (mixture._BAND_DIRECTION, contrast(band_fit, mixture._CHANCE_FIT)),
+        (mixture._BLUR, measured.blur.reshape(1, -1)),
+        (mixture._LIKENESS, likeness),
+        (mixture._OVER_REST, over_rest),
+        (mixture._BAND_LIKENESS, band_likeness),
+        (mixture._BEFORE, before),
+        (mixture._SURGE, talks * surge),
+        (mixture._RISE, talks * contrast(power, steady)),
+        (mixture._LOUDNESS, talks * contrast(power, 10 * level)),
     )
-    odds = np.stack(np.broadcast_arrays(*rows), axis=-1) @ mixture._ODDS
-    odds += np.array([mixture._PRIOR_ODDS, mixture._STEADY_PRIOR_ODDS])[:, None]
-    own, foreign = np.moveaxis(scipy.special.expit(8 * np.arcsinh(odds / 8)), -1, 0)
+    odds = sum(np.multiply.outer(weights, cue) for weights, cue in terms)
+    own, foreign = scipy.special.expit(8 * np.arcsinh(odds / 8))
     doubt = lines * [np.minimum(steady / power, 1), np.interp(leads[1], mixture._CLEAN_LEAD, [1, 0])]
     own *= 1 - doubt
     rest = np.minimum((foreign + doubt).min(axis=0), mixture._MOST_REST)

@@ -14,7 +14,8 @@ from rtbf.kernels.tiles import count_tiles, to_tiles, triangle_size, zeros
 from rtbf.scene.wideband.scene import Known
 
 _TREBLE_WAVE_M = 0.042
-"""Bins above 8 kHz, in air, hold little speech but most of the work, so they step only on a new problem."""
+"""Bins above 8 kHz, in air, hold little speech but most of the work, so they step only on a new problem.
+While the finder rests, nor do those above the band of speech."""
 _POSE_S = 0.064, 0.256, 0.512
 """How often the problem is posed: while the scene changes, once it has settled, and in a pause."""
 _SOUNDING = 0.13
@@ -59,19 +60,16 @@ class Auto(DelayAndSum):
         pace = 0 if not scene.is_settled else 2 if talks and not sounds else 1
         posing = afresh or self._n_refreshes >= self._pose_every[pace]
         self._n_refreshes = 1 if posing else self._n_refreshes + 1
-        n_tiles = (
-            None if posing else scene.mixture.n_speech_tiles if scene.finder.rested else self._n_low_tiles
-        )
         if posing:
             tuning.pose(afresh)
         if afresh:
             problem.weights[...] = problem.restart
+        n_quick = scene.cues.n_speech_tiles if scene.finder.rested else self._n_low_tiles
         if talks and sounds:
-            self.learned.update(n_tiles)
+            self.learned.update(n_quick)
         elif not posing:
             return
-        elif talks:
-            self.learned.settle()
+        n_tiles = None if posing else n_quick
         problem.step(run, n_tiles)
         self._apply(problem, tuning.target[:n_tiles], None if talks else self.geometric.lift)
 

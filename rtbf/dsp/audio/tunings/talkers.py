@@ -34,7 +34,7 @@ class Learned:
         self._context, self._aim, self._problem = context, aim, problem
 
     def pose(self, afresh: bool) -> None:
-        """Take Rs, gamma, eta and the settled part of R from the scene."""
+        """Take Rs, gamma, eta and R from the scene."""
         aim, context, problem, models = self._aim, self._context, self._problem, self._aim.scene.models
         models.gather(aim.own_slots, 0.0, models.usage[0], self.target)
         models.gather(np.append(aim.other_slots, 0), 0.0, models.usage[0], self._settled)
@@ -50,13 +50,10 @@ class Learned:
             share,
         )
         _pose(*known, self._settled, problem.gamma, problem.signal, problem.eta, problem.restart)
+        np.copyto(split(problem.covariance), split(self._settled))
 
-    def settle(self) -> None:
-        """Leave the latest frame out of R."""
-        np.copyto(split(self._problem.covariance), split(self._settled))
-
-    def update(self, n_tiles: int | None) -> None:
-        """Add the latest frame's interference to R, so that the nulls go where the sound is now."""
+    def update(self, n_tiles: int) -> None:
+        """Add the latest frame's interference to the first tiles of R, so nulls go where sound is now."""
         scene, snapshots = self._aim.scene, self._context.analysis.snapshots[:n_tiles]
         scene.judge()
         frame = (
