@@ -7,6 +7,7 @@ ROUTINE = {
     "connects": "A sender connected",
     "deleted_parts": "An old part of a recording was deleted",
     "echo_delays": "The delay from playback to echo was found, or changed",
+    "echoes_unheard": "The playback has sounded, but no echo of it came, so nothing is subtracted",
     "echo_path_changes": "A loudspeaker moved or changed its volume, so its echo was learned anew",
     "feed_resumptions": "A stalled feed came back",
     "kraken_calibration_frames": "Frames of the KrakenSDR's noise source were left out",

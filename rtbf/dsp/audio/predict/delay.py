@@ -21,6 +21,8 @@ class DelayFinder:
         """It listens to the lowest `n_bins` bins."""
         self.delay_s: float | None = None
         """That of the strongest path, as last found."""
+        self.is_clear = False
+        """Whether the latest search found it."""
         self._hop_s, self._frame_s = hop_samples / rate_hz, frame_samples / rate_hz
         self._played, self._cross = np.zeros((2, n_lags, n_playback, n_bins), np.complex64)
         self._every = max(1, round(_SEARCH_S / self._hop_s))
@@ -42,13 +44,18 @@ class DelayFinder:
     def restart(self) -> None:
         self._played[...] = 0
 
+    def forget(self) -> None:
+        """Let only what is heard from now on count."""
+        self._cross[...], self.is_clear = 0, False
+
     def _search(self) -> None:
         n = 2 * self._cross.shape[-1]
         # Each lag answers for half a hop to either side. The envelope does not depend on polarity.
         offsets = np.arange(-(reach := math.ceil(n * self._hop_s / self._frame_s / 2)), reach + 1)
         envelope = np.abs(np.fft.ifft(self._cross, n)[..., offsets]).max(axis=1)
         lag, place = np.unravel_index(envelope.argmax(), envelope.shape)
-        if envelope[lag, place] > max(_CLEAR * np.median(envelope), 0.5):
+        self.is_clear = bool(envelope[lag, place] > max(_CLEAR * np.median(envelope), 0.5))
+        if self.is_clear:
             self.delay_s = float(lag * self._hop_s + offsets[place] * self._frame_s / n)
 
 

@@ -21,7 +21,9 @@ _LEAD_LAGS = 2
 """Frames overlap, so the taps start this far ahead of the strongest path."""
 _LONGEST_DELAY_S = 0.3
 _MEMORY_S = 32.0
-_PRIOR, _FLOOR = 100.0, 1e-5
+_FLOOR, _LINGERING = 1e-5, 0.7
+_FIRST_PRIOR, _PRIOR = 100.0, 0.5
+"""Once the playback has been heard, the prior is the second times the most gain that its path can have."""
 _SPEECH_HZ = 4000.0
 
 
@@ -31,7 +33,7 @@ class EchoCanceller:
         n_sensors, n_playback = setup.array.n_sensors, len(setup.array.playback)
         n_tiles, hop_s, stride = count_tiles(setup.n_bins), hop / rate_hz, max(1, round(frame / 4 / hop))
         self._events, self._rate_hz, self._lag_samples = events, rate_hz, stride * hop
-        self._active = np.ones(n_sensors, bool)
+        self._active, self._missed = np.ones(n_sensors, bool), False
 
         n_hops = math.ceil(_LONGEST_DELAY_S / hop_s) + 1
         n_low = max(2, min(setup.n_bins - 1, round(_SPEECH_HZ * frame / rate_hz)))
@@ -41,7 +43,7 @@ class EchoCanceller:
         """By how many samples the playback is delayed, once that has been settled."""
         self._played, self._aligned = Analysis(frame, n_playback), Analysis(frame, n_playback)
 
-        tuning = Tuning(math.exp(-hop_s / _MEMORY_S), _PRIOR, _FLOOR)
+        tuning = Tuning(math.exp(-hop_s / _MEMORY_S), _FIRST_PRIOR, _FLOOR, _LINGERING)
         self._predictor = Predictor(
             n_tiles, n_playback, n_sensors, range(0, _N_LAGS * stride, stride), tuning
         )
@@ -70,13 +72,11 @@ class EchoCanceller:
         predictor.step(played.snapshots, analysis.snapshots, learn, age=self.remains.audible)
         power = float(np.vdot(played.spectrum, played.spectrum).real)
         self.remains.update(power, analysis.snapshots, predictor.predicted)
-        self._guard.subtract(analysis.snapshots, predictor.predicted)
+        self._guard.subtract(analysis.snapshots, predictor.predicted, self.remains.trust)
         if learn:
             self._finder.listen(self._played.spectrum, analysis.spectrum[self._active.argmax()])
             self._follow_delay()
-            if self.remains.path_changed:
-                self._events.count("echo_path_changes", "the echo's path has changed, and is learned anew")
-                self.forget()
+            self._follow_path()
 
     def status(self) -> dict[str, float | None]:
         return {"removed_db": self.remains.removed_db, "delay_s": self._finder.delay_s}
@@ -87,7 +87,8 @@ class EchoCanceller:
             part.restart()
 
     def forget(self) -> None:
-        self._predictor.forget()
+        self._predictor.forget(_PRIOR * self.remains.most_gain)
+        self._finder.forget()
         self.remains.forget()
 
     def set_active(self, active: BoolArray) -> None:
@@ -95,6 +96,21 @@ class EchoCanceller:
         if np.any(active & ~self._active):
             self.forget()
         self._active = active
+
+    def _follow_path(self) -> None:
+        """Filters that have learned of no echo would take minutes to learn of one, so they start anew."""
+        remains = self.remains
+        if remains.path_changed or (remains.is_stuck and self._finder.is_clear):
+            self._events.count("echo_path_changes", "the echo's path has changed, and is learned anew")
+            self.forget()
+        elif remains.has_failed and not self._missed:
+            self._missed = True
+            message = (
+                f"no echo of the playback comes within {_LONGEST_DELAY_S:g} s, so nothing is subtracted; "
+                "unless the loudspeakers are silent, check echo.channels"
+            )
+            self._events.count("echoes_unheard", message)
+        self._missed &= remains.trust < 1
 
     def _follow_delay(self) -> None:
         """Put the strongest path exactly on a tap, which then models it with no leak between bins."""

@@ -28,9 +28,9 @@ class Guard:
         self._rates = tuple(-math.expm1(-hop_s / time_s) for time_s in _TIMES_S)
         self._means = zeros(n_tiles, 5, dtype=REAL)
 
-    def subtract(self, heard: Tiled, predicted: Tiled) -> None:
-        """Both are tiled (n_sensors,). `heard` is overwritten."""
-        _subtract(heard, predicted, self._spare_held, self._rates, self._means)
+    def subtract(self, heard: Tiled, predicted: Tiled, most: float = 1.0) -> None:
+        """Both are tiled (n_sensors,). `heard` is overwritten. At `most` that share is subtracted."""
+        _subtract(heard, predicted, most, self._spare_held, self._rates, self._means)
 
 
 @kernel
@@ -40,7 +40,7 @@ def _ramp(value: Lanes, ends: tuple[float, float]) -> Lanes:
 
 @kernel
 def _subtract(
-    heard: Tiled, predicted: Tiled, spare_held: bool, rates: tuple[float, ...], means: Tiled
+    heard: Tiled, predicted: Tiled, most: float, spare_held: bool, rates: tuple[float, ...], means: Tiled
 ) -> None:
     """All microphones get the same share of the prediction, so that directions stay as they are."""
     quick, medium, slow = rates
@@ -49,7 +49,7 @@ def _subtract(
         power, left = norm2(y, len(y)) + TINY, TINY
         for i in range(len(y)):
             left += abs2(y[i] - guess[i])
-        share = minimum(sqrt(_LOUDER * power / left), 1.0)
+        share = minimum(sqrt(_LOUDER * power / left), most)
         if spare_held:
             mean[0] = power_now = mean[0] + quick * (power - mean[0])
             mean[1] = left_now = mean[1] + quick * (left - mean[1])

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtbf.kernels.compiler import kernel
-from rtbf.kernels.lanes import Lanes, View, abs2, conj, lanes, minimum, real, row, where
-from rtbf.kernels.tiles import Tiled, triangle_size, zeros
+from rtbf.kernels.lanes import Lanes, View, abs2, conj, lanes, maximum, minimum, real, row, where
+from rtbf.kernels.tiles import REAL, Tiled, triangle_size, zeros
 from rtbf.solvers.bins.linalg import TINY, norm2
 from rtbf.types import BoolArray, IntArray
 
@@ -24,6 +24,9 @@ class Tuning(NamedTuple):
     """The variance of a tap of which nothing is known."""
     floor: float
     """No frame is taken to be predictable to less than this share of its power."""
+    lingering: float = 0.0
+    """Nor to leave less than this share of what the frame before left. A frame that the filters fit by chance
+    would otherwise count for so much that they stuck where they were."""
 
 
 class Predictor:
@@ -42,6 +45,7 @@ class Predictor:
             zeros(n_tiles, n_outputs, n_taps),
             zeros(n_tiles, triangle_size(n_taps)),
         )
+        self._variances = zeros(n_tiles, dtype=REAL)
         self._work = zeros(3, max(n_taps, n_outputs))
         self._diagonal = np.cumsum(np.arange(1, n_taps + 1)) - 1
         self._lags = np.array(lags)
@@ -67,6 +71,7 @@ class Predictor:
             self._tuning if age else self._tuning._replace(keep=1.0),
             self._filters,
             self._factors,
+            self._variances,
             self.predicted,
             self._work,
         )
@@ -75,7 +80,9 @@ class Predictor:
         """Forget past frames, but not what has been learned."""
         self._history[...] = self._n_sound = 0
 
-    def forget(self) -> None:
+    def forget(self, prior: float = 0.0) -> None:
+        """Start anew, with another `Tuning.prior` if one is given."""
+        self._tuning = self._tuning._replace(prior=prior or self._tuning.prior)
         self._filters[...] = self._factors[...] = 0
         self._factors["real"][:, self._diagonal] = self._tuning.prior
 
@@ -120,6 +127,7 @@ def _step(
     tuning: Tuning,
     filters: Tiled,
     factors: Tiled,
+    variances: Tiled,
     predicted: Tiled,
     work: Tiled,
 ) -> None:
@@ -142,6 +150,7 @@ def _step(
             continue
         power = norm2(y, n_outputs)
         variance = (norm2(error, n_outputs) + tuning.floor * power) / n_outputs + TINY
+        lanes(variances)[t] = variance = maximum(variance, tuning.lingering * lanes(variances)[t])
         # Digital silence teaches nothing, and makes nothing old.
         variance = where(power > 0.0, variance, 1.0 / TINY)
         keep = where(power > 0.0, tuning.keep, 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 from rtbf.kernels.compiler import kernel
 from rtbf.kernels.lanes import abs2, conj, lanes, sqrt, sum_across
 from rtbf.kernels.tiles import WIDTH, Tiled, zeros
-from rtbf.solvers.bins.linalg import TINY, norm2
+from rtbf.solvers.bins.linalg import TINY, inner, norm2
 from rtbf.types import RealArray
 
 _LOUD, _LOUDEST_S = 1e-3, 60.0
@@ -20,9 +20,15 @@ _MOVED = 0.2
 _AUDIBLE = 0.1
 _TAIL_S = 0.1
 _LEAK_RISE_DB_S, _LEAK_FALL_DB_S, _LEAK_MARGIN = 0.3, 12.0, 30.0
+_MOST_LEAK = 0.02
+"""Steady noise passes for a leak too, and must not hide the talkers who are louder than this."""
 _METER_S, _METER_MARGIN = 1.0, 8.0
-_SAME_PATH = 0.8
-"""What a loudspeaker distorts cannot be predicted, but it comes by the same path as what can."""
+_PROOF_S = 0.5
+_UNFOUNDED, _FOUNDED, _OUTGROWN = 0.08, 0.25, 1.3
+"""So much of the prediction is found in the input: with no echo, with a faint one, and with one that grew."""
+_SAME_PATH = 0.3
+"""What a loudspeaker distorts cannot be predicted, but it comes by the same path as what can. This is
+the likeness of the two, from 0 for chance to 1."""
 
 
 class Remains:
@@ -35,6 +41,30 @@ class Remains:
         self._powers, self._meter = np.zeros((2, 3))
         """Of what is heard, predicted and left: in the latest frame, and over those of only echo."""
         self._leak, self._tail, self._loudest, self._age_s = 1.0, 0.0, 0.0, 0.0
+        self._proof = np.zeros(2)
+        """The product of the prediction with the input, and with itself. Each bin counts alike."""
+        self._patience_s = _YOUNG_S
+        self._found = self._heard = self._played = 0.0
+
+    @property
+    def trust(self) -> float:
+        """0 to 1. With no echo, as with headphones, the filters fit noise, and would only add to it."""
+        return min(max((self._found - _UNFOUNDED) / (_FOUNDED - _UNFOUNDED), 0.0), 1.0)
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether the filters have had their time, and predict next to nothing."""
+        return self._age_s > _GROWN_S and self.trust < 0.5
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the filters are worth starting anew, if there is an echo. Each time, they get longer."""
+        return self._age_s > self._patience_s and self.trust < 1
+
+    @property
+    def most_gain(self) -> float:
+        """The power gain from the playback to a microphone, if all sound were echo; 0 while unknown."""
+        return self._heard / self._played if self._played else 0.0
 
     @property
     def audible(self) -> bool:
@@ -48,7 +78,7 @@ class Remains:
         The predictor cannot see that itself, since it distrusts every frame that it predicts badly.
         """
         # Filters that have never cancelled anything predict noise, and the residual follows that too.
-        telling = self._leak < _AUDIBLE or not self.audible
+        telling = self._leak < _AUDIBLE or self._found > _OUTGROWN
         return telling and self._age_s > _GROWN_S and bool(self._coherence.max() > _MOVED)
 
     @property
@@ -59,10 +89,9 @@ class Remains:
     def update(self, played: float, heard: Tiled, predicted: Tiled) -> None:
         """Take in a frame, and the power of the playback that goes with it."""
         hop_s = self._hop_s
-        _compare(
-            heard, predicted, math.exp(-hop_s / _AGREEMENT_S), self._agreement, self._coherence, self._powers
-        )
-        _, expected, left = self._powers
+        keep = math.exp(-hop_s / _AGREEMENT_S)
+        proof = _compare(heard, predicted, keep, self._agreement, self._coherence, self._powers)
+        loudness, expected, left = self._powers.tolist()
         if _LOUD * played > self._loudest:
             self._age_s = 0.0
         self._loudest = max(self._loudest * math.exp(-hop_s / _LOUDEST_S), played)
@@ -70,31 +99,42 @@ class Remains:
         self._age_s += is_loud * hop_s
         self._tail = max(expected, self._tail * math.exp(-hop_s / _TAIL_S))
         if is_loud:
+            self._proof += min(hop_s / _PROOF_S, 1.0) * (np.array(proof) - self._proof)
+            self._found = float(self._proof[0] / (self._proof[1] + TINY))
+            self._heard += min(hop_s / _METER_S, 1.0) * (loudness / len(self._coherence) - self._heard)
+            self._played += min(hop_s / _METER_S, 1.0) * (played - self._played)
             # A low quantile of the share that is left, which talk does not raise for a long time.
             rate_db_s = _LEAK_RISE_DB_S if left > self._leak * self._tail else -_LEAK_FALL_DB_S
             self._leak = min(self._leak * 10 ** (rate_db_s * hop_s / 10), 1.0)
-        as_expected = bool(left < min(_LEAK_MARGIN * self._leak, 1.0) * self._tail)
-        self.only_echo = (
-            as_expected
-            or (is_loud and self._age_s < _YOUNG_S)
-            or (left < self._tail and _likeness(heard, predicted, len(self._agreement)) > _SAME_PATH)
-        )
-        if left < _METER_MARGIN * self._leak * self._tail and expected > left and self._age_s > _YOUNG_S:
+        as_expected = left < min(_LEAK_MARGIN * self._leak, _MOST_LEAK) * self._tail * self.trust
+        same_path = _likeness(heard, predicted, len(self._agreement)) > _SAME_PATH and left < self._tail
+        self.only_echo = as_expected or same_path or (is_loud and self._age_s < _YOUNG_S)
+        if self.has_failed:
+            self._meter[:] = 0
+        elif (
+            left < _METER_MARGIN * self._leak * self._tail
+            and min(expected, loudness) > left
+            and self._age_s > _YOUNG_S
+        ):
             self._meter += min(hop_s / _METER_S, 1.0) * (self._powers - self._meter)
 
     def forget(self) -> None:
         """The filters start anew."""
-        self._agreement[...] = self._coherence[:] = self._meter[:] = self._age_s = 0
+        self._patience_s = 2 * self._patience_s if self.is_stuck else _YOUNG_S
+        self._agreement[...] = self._coherence[:] = self._meter[:] = self._proof[:] = self._age_s = (
+            self._found
+        ) = 0
         self._leak = 1.0
 
 
 @kernel
 def _compare(
     heard: Tiled, predicted: Tiled, keep: float, agreement: Tiled, coherence: RealArray, powers: RealArray
-) -> None:
+) -> tuple[float, float]:
     """Blend the phase between residual and prediction into `agreement`, which covers the lowest tiles.
 
     Sets `coherence`, (n_sensors,), to its mean square, and `powers` to those heard, predicted and left.
+    Returns the frame's part of `Remains._proof`.
     """
     total_heard = total_predicted = total_left = 0.0
     for i in range(len(coherence)):
@@ -115,13 +155,20 @@ def _compare(
         sum_across(total_predicted),
         sum_across(total_left),
     )
+    found, claimed = 0.0, TINY
+    for t in range(len(agreement)):
+        y, guess = lanes(heard)[t], lanes(predicted)[t]
+        power = norm2(guess, len(y))
+        scale = 1.0 / (power + norm2(y, len(y)) + TINY)
+        found, claimed = found + scale * inner(y, guess, len(y)), claimed + scale * power
+    return float(sum_across(found)) + TINY, float(sum_across(claimed))
 
 
 @kernel
 def _likeness(heard: Tiled, predicted: Tiled, n_tiles: int) -> float:
     """Return the mean squared cosine between residual and prediction, in the upper 3/4 of `n_tiles` tiles.
 
-    At the lowest frequencies, sound from anywhere looks alike.
+    At the lowest frequencies, sound from anywhere looks alike. What chance would give is taken off.
     """
     total = TINY
     for t in range(n_tiles // 4, n_tiles):
@@ -130,4 +177,5 @@ def _likeness(heard: Tiled, predicted: Tiled, n_tiles: int) -> float:
             product += (y[i] - guess[i]) * conj(guess[i])
             left += abs2(y[i] - guess[i])
         total += abs2(product) / (left * norm2(guess, len(y)) + TINY)
-    return float(sum_across(total) / ((n_tiles - n_tiles // 4) * WIDTH))
+    mean, n = sum_across(total) / ((n_tiles - n_tiles // 4) * WIDTH), heard.shape[1]
+    return float((n * mean - 1) / max(n - 1, 1))

@@ -17,12 +17,13 @@ def gaussian():
 
 
 def test_the_predictor_is_textbook_recursive_least_squares(gaussian):
-    tuning, lags = Tuning(keep=0.98, prior=1e3, floor=0.01), [1, 3]
+    tuning, lags = Tuning(keep=0.98, prior=1e3, floor=0.01, lingering=0.7), [1, 3]
     predictor, inputs, heard = Predictor(2, 3, 2, lags, tuning), gaussian(40, 16, 3), gaussian(40, 16, 2)
     inverse, filters = (
         np.tile(tuning.prior * np.eye(6, dtype=complex), (16, 1, 1)),
         np.zeros((16, 2, 6), complex),
     )
+    variance = 0
     for t in range(40):
         # The cap on D, which the textbook lacks, acts only while the taps are not yet all excited.
         keep = tuning.keep if t > 20 else 1.0
@@ -33,7 +34,8 @@ def test_the_predictor_is_textbook_recursive_least_squares(gaussian):
         predicted = np.einsum("kml,kl->km", filters.conj(), x)
         close(from_tiles(predictor.predicted), predicted, atol=1e-8)
         error = heard[t] - predicted
-        variance = np.mean(abs(error) ** 2 + tuning.floor * abs(heard[t]) ** 2, axis=1)
+        left = np.mean(abs(error) ** 2 + tuning.floor * abs(heard[t]) ** 2, axis=1)
+        variance = np.maximum(left, tuning.lingering * variance)
         pull = np.einsum("kij,kj->ki", inverse, x)
         gain = pull / (keep * variance + np.vecdot(x, pull).real)[:, None]
         inverse = (inverse - gain[:, :, None] * pull[:, None].conj()) / keep
@@ -42,7 +44,7 @@ def test_the_predictor_is_textbook_recursive_least_squares(gaussian):
 
 def test_hours_of_silence_tones_twins_and_bangs_leave_it_able_to_learn(gaussian):
     """With a memory of 20 frames, each stretch is as long as 2 hours are to the real memory."""
-    predictor, path = Predictor(1, 2, 2, range(3), Tuning(0.95, 100.0, 1e-5)), gaussian(8, 2, 2)
+    predictor, path = Predictor(1, 2, 2, range(3), Tuning(0.95, 100.0, 1e-5, 0.7)), gaussian(8, 2, 2)
     n, tone = 4500, np.exp(0.3j * np.arange(4500))[:, None, None]
     bangs = gaussian(n, 8, 2) * np.where(np.arange(n) % 97, 1e-15, 1e25)[:, None, None]
     for stretch in np.zeros((n, 8, 2)), tone * gaussian(8, 2), gaussian(n, 8, 1).repeat(2, axis=2), bangs:
@@ -78,11 +80,12 @@ def test_the_comparison(gaussian):
     heard, predicted, agreement = gaussian(16, 3), gaussian(16, 3), zeros(1, 3)
     coherence, powers, before = np.zeros(3), np.zeros(3), gaussian(8, 3)
     agreement[...] = to_tiles(before)
-    remains._compare(to_tiles(heard), to_tiles(predicted), 0.9, agreement, coherence, powers)
+    proof = remains._compare(to_tiles(heard), to_tiles(predicted), 0.9, agreement, coherence, powers)
     after = 0.9 * before + 0.1 * np.sign((heard - predicted) * predicted.conj())[:8]
     close(coherence, np.mean(abs(after) ** 2, axis=0))
     left, guess = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (heard - predicted, predicted))
-    close(
-        remains._likeness(to_tiles(heard), to_tiles(predicted), 2), np.mean(abs(np.vecdot(left, guess)) ** 2)
-    )
+    likeness = np.mean(abs(np.vecdot(left, guess)) ** 2)
+    close(remains._likeness(to_tiles(heard), to_tiles(predicted), 2), (likeness - 1 / 3) / (1 - 1 / 3))
+    both = np.sum(abs(heard) ** 2 + abs(predicted) ** 2, axis=1)
+    close(proof, (np.vecdot([heard, predicted], predicted).real / both)[:, :8].sum(axis=1))
     close(powers, [np.sum(abs(x) ** 2) for x in (heard, predicted, heard - predicted)])

@@ -31,7 +31,7 @@ def cancel(echo, played, near=NOISE):
     return db(beam(echo)[0][LATE]) - db((out - beam(near)[0])[LATE]), status
 
 
-@pytest.mark.parametrize(("lead_s", "scale"), [(0.0, 1.0), (0.04, 0.02), (0.25, 30.0)])
+@pytest.mark.parametrize(("lead_s", "scale"), [(0.0, 1.0), (0.04, 0.02), (0.25, 30.0), (0.1, 1e-3)])
 def test_echo_is_cancelled_at_any_lead_and_level_and_the_delay_is_reported(lead_s, scale):
     removed_db, status = cancel(echo_of(PLAYED, lead_s=lead_s), scale * PLAYED)
     assert removed_db > 25
@@ -63,6 +63,29 @@ def test_a_muted_loudspeaker_adds_nothing_to_the_beam():
     out, status = beam(np.c_[NOISE + echo_of(PLAYED) * (TIME_S < 4), PLAYED], echo={"channels": [3]})
     assert db(out[4 * RATE + 2048 :]) < db(beam(NOISE)[0]) + 7
     assert status["counters"]["echo_path_changes"] == 1
+
+
+def test_a_loudspeaker_that_is_muted_and_comes_back_is_learned_anew():
+    near = NOISE + 0.03 * in_room(hiss(SECONDS, 6), 200, MICROPHONES)
+    assert cancel(echo_of(PLAYED) * (abs(TIME_S - 3) > 1.5), PLAYED, near)[0] > 20
+
+
+def test_playback_into_headphones_leaves_the_sound_alone_and_is_reported():
+    near = NOISE + in_room(talker(SECONDS, 13) + hiss(SECONDS, 6, level=0.3), 20, MICROPHONES)
+    out, status = beam(np.c_[near, PLAYED], echo={"channels": [3]})
+    assert db((out - beam(near)[0])[2 * RATE :]) < db(near) - 60
+    assert status["echo"] == {"removed_db": None, "delay_s": None}
+    assert status["counters"] == {"echoes_unheard": 1}
+
+
+def test_in_a_noisy_room_the_echo_falls_below_the_noise_and_a_talker_is_found():
+    noise = 0.15 * in_room(hiss(SECONDS, 6), 240, CIRCLE) + hiss(SECONDS, 3, 6, 1e-3)
+    near = noise + 0.5 * in_room(talker(SECONDS, 13), 20, CIRCLE) * (TIME_S > 4)
+    beamformer = make({"target": "active"}, FIXED, positions=CIRCLE, echo={"channels": [6]})
+    out = run(beamformer, np.c_[in_room(PLAYED, 130, CIRCLE) + near, PLAYED])[1]
+    wanted, noise = (run(make(FIXED, positions=CIRCLE), sound)[0] for sound in (near, noise))
+    assert db((out - wanted)[LATE]) < db(noise) - 8
+    assert beamformer.status()["beams"][0]["azimuth_deg"] == pytest.approx(20, abs=8)
 
 
 def test_silence_on_the_reference_changes_nothing_and_forgets_nothing():
