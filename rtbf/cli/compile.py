@@ -7,9 +7,14 @@ import argparse
 import time
 from typing import Any
 
+import numpy as np
+
+from rtbf.config.simulation import EmitterConfig
 from rtbf.dsp.beamformer import Beamformer
 from rtbf.errors import RunError
 from rtbf.kernels.compiler import is_cached
+from rtbf.simulator.waveforms import Waveform
+from rtbf.solvers.api import solve
 
 _LINE = {"layout": "ula", "n_sensors": 3}
 _AUDIO = {"signal": {"kind": "audio", "sample_rate_hz": 16000}, "array": _LINE | {"spacing_m": 0.05}}
@@ -31,5 +36,12 @@ def run(arguments: argparse.Namespace) -> int:
         started_s = time.monotonic()
         for config in _CONFIGS[kind]:
             Beamformer(config).compile_kernels()
+        _compile_the_rest()
         print(f"{kind}: ready after {time.monotonic() - started_s:.0f} s", flush=True)
     return 0
+
+
+def _compile_the_rest() -> None:
+    """The simulator and `rtbf.solve` have kernels that no beamformer calls."""
+    Waveform(EmitterConfig(azimuth_deg=0, waveform="qpsk"), 0.0, 0.5, 1.0, (0,))(0, 1, 1)
+    solve(np.eye(2), np.ones((1, 2)), 0.1, 0.1)

@@ -5,40 +5,40 @@ import sys
 
 from tests.cli.scenes import rtbf
 
-NEVER_COMPILES = """
-import sys
+# A process knows only the kernels that it has loaded, so this does not depend on what the cache holds.
+AFTER_COMPILE = """
+import importlib, pkgutil, sys
+from numba.extending import is_jitted
+import rtbf
 from rtbf.cli.main import main
-from rtbf.kernels.compiler import before_compiling
 
-with before_compiling(lambda: sys.exit("a kernel was compiled")):
-    sys.exit(main(sys.argv[1:]))
+modules = [m.name for m in pkgutil.walk_packages(rtbf.__path__, "rtbf.") if not m.name.endswith("__main__")]
+kernels = {k for name in modules for k in vars(importlib.import_module(name)).values() if is_jitted(k)}
+callees = {name for k in kernels for name in k.py_func.__code__.co_names}
+assert main(["compile"]) == 0
+print("missed:", *sorted(k.__name__ for k in kernels if not k.signatures and k.__name__ not in callees))
+before = {k: len(k.signatures) for k in kernels}
+for command in sys.argv[1:]:
+    assert main(command.split()) == 0
+print("added:", *sorted(k.__name__ for k in kernels if len(k.signatures) > before[k]))
 """
 
 
-def test_after_it_no_replay_compiles_anything(tmp_path, capsys):
-    assert rtbf("compile") == 0
-    assert [line.split(":")[0] for line in capsys.readouterr().out.splitlines()] == ["audio", "iq"]
-    radio = ["--array", "kraken-circle", "--spacing", "0.2", "--carrier", "7e8"]
+def test_it_reaches_every_kernel_and_no_replay_needs_another(tmp_path):
+    radio, commands = "--array kraken-circle --spacing 0.2 --carrier 7e8 --azimuth 40", []
     for name, array, flags in (
-        ("a.wav", ["--array", "respeaker-usb-4"], ["--target", "distinct", "--dereverberate", "--echo"]),
-        ("a.sigmf-meta", radio, ["--target", "below-noise"]),
-        ("b.sigmf-meta", radio, ["--target", "active", "--subbands", "16"]),
+        ("a.wav", "--array respeaker-usb-4 --azimuth 40", "--target distinct --dereverberate --echo"),
+        ("a.sigmf-meta", radio, "--target below-noise"),
+        ("b.sigmf-meta", radio, "--target active --subbands 16"),
     ):
-        path, array = str(tmp_path / name), [*array, "--azimuth", "40"]
-        assert rtbf("simulate", *array, "--duration", "1.5", "-o", path) == 0
-        command = [
-            sys.executable,
-            "-c",
-            NEVER_COMPILES,
-            "replay",
-            path,
-            *array,
-            *flags,
-            "-o",
-            tmp_path / "out.npy",
-        ]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
-        assert done.returncode == 0, done.stderr
+        assert rtbf("simulate", *array.split(), "--duration", "1.5", "-o", str(tmp_path / name)) == 0
+        commands.append(f"replay {name} {array} {flags} -o out.npy")
+    command = [sys.executable, "-c", AFTER_COMPILE, *commands]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300, check=False)
+    assert done.returncode == 0, done.stderr
+    lines = done.stdout.splitlines()
+    assert [line.split(":")[0] for line in lines[:2]] == ["audio", "iq"]
+    assert (lines[2], lines[-1]) == ("missed:", "added:")
 
 
 def test_the_second_core_compiles_just_what_a_stream_needs():
