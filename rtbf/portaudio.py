@@ -72,9 +72,11 @@ def choose_device(
         ]
     if len(found) == 1:
         return found[0]
-    listed = "; ".join(f'"{device.full_name}"' for device in found or usable) or "none"
+    listed = "; ".join(f'"{device.full_name}"' for device in found or usable)
     if found:
         raise ConfigError(f'device = "{name}" fits several sound cards: {listed}')
+    if not usable:
+        raise ConfigError(f"there is no sound {direction}; is the card plugged in? rtbf devices lists them")
     wanted = f'{direction} called "{name}"' if name else f"default {direction}"
     raise ConfigError(f"there is no sound {wanted}; set device to one of the {direction}s: {listed}")
 

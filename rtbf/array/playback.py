@@ -22,8 +22,8 @@ def with_playback(array: Array, config: Config) -> Array:
         )
     if both := sorted({*playback} & {*array.channels}):
         raise ConfigError(
-            f"echo.channels = {playback}: channel {both[0]} is a microphone; the microphones are "
-            f"{list(array.channels)}, as array.channels may change"
+            f"echo.channels = {playback}: channel {both[0]} is a microphone. Choose another, or change "
+            f"array.channels (--channels), which is {list(array.channels)}"
         )
     n_channels = array.n_channels and max(array.n_channels, max(playback) + 1)
     return replace(array, playback=tuple(playback), n_channels=n_channels)

@@ -46,7 +46,7 @@ def add_config_arguments(
             "--target",
             type=str.lower,
             choices=_TARGETS,
-            help="what beams without an --azimuth keep; by default, active",
+            help="what beams without an --azimuth keep; by default active, or distinct for several --beams",
         )
         add("--beams", type=int, metavar="N", help="so many beams of that --target")
         add("--subbands", type=int, metavar="N", help="iq: a weight for each sensor in each of N subbands")

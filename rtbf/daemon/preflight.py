@@ -92,7 +92,7 @@ def _suppose_the_rest(config: Config) -> tuple[Config, list[str]]:
         array = make_setup(stand_in(config)).array
         supposed["carrier_hz"] = float(f"{0.49 * array.speed_m_s / (spacing_m(array) or 1.0):.2g}")
     notes = [
-        f"The source must state signal.{k}; these figures suppose {v:.10g}." for k, v in supposed.items()
+        f"signal.{k} is left to the source; these figures suppose {v:.10g}." for k, v in supposed.items()
     ]
     update: dict[str, object] = {"signal": config.signal.model_copy(update=supposed)}
     # A supposed value must not get a constraint or a covariance file refused.

@@ -197,7 +197,7 @@ class Beamformer:
         if not names:
             raise ConfigError('only a beam with target = "active" can be locked, and there is none')
         if name not in names and (name is not None or len(names) > 1):
-            raise ConfigError(f"beam: must be one of the active beams, which are {', '.join(names)}")
+            raise ConfigError(f"beam (--beam): must be one of the active beams, which are {', '.join(names)}")
         return name or names[0]
 
     def _beam_status(self, report: BeamReport) -> dict[str, Any]:

@@ -44,11 +44,11 @@ def test_it_says_when_the_papers_eta_has_no_feasible_point(check):
 def test_it_says_what_it_supposes_of_the_source(check):
     code, text = check(IN_METRES + CONSTRAINT.format(10, 30))
     assert code == 0
-    assert "must state signal.carrier_hz; these figures suppose 730000000" in text
+    assert "signal.carrier_hz is left to the source; these figures suppose 730000000" in text
     assert "were not checked" in text
     code, text = check(IN_METRES.replace('"iq"\nsample_rate_hz = 1e5', '"audio"'))
     assert code == 0
-    assert "must state signal.sample_rate_hz" in text
+    assert "signal.sample_rate_hz is left to the source" in text
     onset_khz = float(re.search(r"grating lobes from (\S+) kHz up", text)[1])
     assert onset_khz == pytest.approx(0.343 / (0.2 * (1 + math.sin(math.radians(20)))), rel=0.1)
 
