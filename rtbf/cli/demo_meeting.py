@@ -15,7 +15,7 @@ _PRESET = "respeaker-usb-4"
 def show_meeting(picture: Path) -> None:
     """Print how each turn went, and save the recording and the sound before and after beside `picture`."""
     print(f"\nA meeting of three synthetic voices on a {_PRESET}, beside a fan at {FAN_DEG:g} degrees.")
-    print("The beam is given no direction.", flush=True)
+    print("The beam is given no direction. The dB are of the talker's early sound over all else.", flush=True)
     beamformer = Beamformer(
         {"signal": {"kind": "audio", "sample_rate_hz": RATE_HZ}, "array": {"preset": _PRESET}}
     )

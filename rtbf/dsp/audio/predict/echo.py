@@ -22,7 +22,7 @@ _LEAD_LAGS = 2
 _LONGEST_DELAY_S = 0.3
 _MEMORY_S = 32.0
 _FLOOR, _LINGERING = 1e-5, 0.7
-_FIRST_PRIOR, _PRIOR = 100.0, 0.5
+_FIRST_PRIOR, _PRIOR = 100.0, 2.0
 """Once the playback has been heard, the prior is the second times the most gain that its path can have."""
 _SPEECH_HZ = 4000.0
 
