@@ -87,7 +87,7 @@ class Scene:
         """Whether no source is new or moving, so that a third of the frames will do."""
         self._unjudged: Tiled | None = None
         self.now_s = self._learned_s = self._faint_s = self._loudness = 0.0
-        self._n_hops, self._mass = 0, 0.0
+        self._n_hops, self._mass, self._echo_share = 0, 0.0, 0.0
         # Parseval's theorem, for the sine window.
         self._to_mean_square = 1 / (bins.active.sum() * (len(bins.frequencies_hz) - 1) ** 2)
 
@@ -157,10 +157,13 @@ class Scene:
         )
 
     def share_of(self, sources: list[Known]) -> float:
-        """Return how much of the sound in the band of speech has come from `sources`, over the memory."""
+        """Return how much of the sound in the band of speech has come from `sources`, over the memory.
+
+        What is left of a loudspeaker's echo is no source, and counts by the time for which it was alone.
+        """
         noise = self.mixture.floor_power * self._to_mean_square
         total = sum(known.mean_claim for known in self.known.values()) + noise * self._mass
-        return float(sum(known.mean_claim for known in sources) / (total + 1e-300))
+        return (1 - self._echo_share) * sum(known.mean_claim for known in sources) / (total + 1e-300)
 
     def _look(self, sightings: list[Sighting]) -> list[Known]:
         """Bring the sources and their models' directions up to date, and return those that were seen."""
@@ -213,6 +216,7 @@ class Scene:
             self.roster.hear(known.source, 10 * math.log10(max(known.power, 1e-30)), 0.0)
         slow = min(n_hops * bins.hop_s / self.memory_s, 1.0)
         self._mass += slow * (1 - self._mass)
+        self._echo_share += slow * (is_echo - self._echo_share)
         # The louder a bang, the less it counts, or it would outweigh minutes of talk.
         counts = (not is_echo) / (1 + (self._loudness / _BANG) ** 2)
         for known in self.known.values():

@@ -121,9 +121,8 @@ class Remains:
     def forget(self) -> None:
         """The filters start anew."""
         self._patience_s = 2 * self._patience_s if self.is_stuck else _YOUNG_S
-        self._agreement[...] = self._coherence[:] = self._meter[:] = self._proof[:] = self._age_s = (
-            self._found
-        ) = 0
+        self._agreement[...] = self._coherence[:] = self._meter[:] = self._proof[:] = 0
+        self._age_s = self._found = 0.0
         self._leak = 1.0
 
 
