@@ -163,7 +163,8 @@ class Scene:
         """
         noise = self.mixture.floor_power * self._to_mean_square
         total = sum(known.mean_claim for known in self.known.values()) + noise * self._mass
-        return (1 - self._echo_share) * sum(known.mean_claim for known in sources) / (total + 1e-300)
+        share = sum(known.mean_claim for known in sources) / (total + 1e-300)
+        return float((1 - self._echo_share) * share)
 
     def _look(self, sightings: list[Sighting]) -> list[Known]:
         """Bring the sources and their models' directions up to date, and return those that were seen."""
