@@ -39,6 +39,8 @@ _FADE = 0.17
 """What was learned of a source fades by a factor of e for each move of this size, which is 10 degrees."""
 _YOUNG_S, _SOUNDING = 1.5, 0.3
 _CLAIM_S = 0.1
+_ECHO_SHARE = 0.25
+"""So much of the frames that pass for a loudspeaker's echo counts as such. They hold quiet talk too."""
 _BANG = 15.0
 """A frame with this many times the mean power counts for half in its sources' claims."""
 
@@ -87,7 +89,7 @@ class Scene:
         """Whether no source is new or moving, so that a third of the frames will do."""
         self._unjudged: Tiled | None = None
         self.now_s = self._learned_s = self._faint_s = self._loudness = 0.0
-        self._n_hops, self._mass, self._echo_share = 0, 0.0, 0.0
+        self._n_hops, self._mass, self._echo_power = 0, 0.0, 0.0
         # Parseval's theorem, for the sine window.
         self._to_mean_square = 1 / (bins.active.sum() * (len(bins.frequencies_hz) - 1) ** 2)
 
@@ -157,14 +159,10 @@ class Scene:
         )
 
     def share_of(self, sources: list[Known]) -> float:
-        """Return how much of the sound in the band of speech has come from `sources`, over the memory.
-
-        What is left of a loudspeaker's echo is no source, and counts by the time for which it was alone.
-        """
-        noise = self.mixture.floor_power * self._to_mean_square
-        total = sum(known.mean_claim for known in self.known.values()) + noise * self._mass
-        share = sum(known.mean_claim for known in sources) / (total + 1e-300)
-        return float((1 - self._echo_share) * share)
+        """Return how much of the sound in the band of speech has come from `sources`, over the memory."""
+        noise = self.mixture.floor_power * self._to_mean_square * self._mass + _ECHO_SHARE * self._echo_power
+        total = sum(known.mean_claim for known in self.known.values()) + noise
+        return float(sum(known.mean_claim for known in sources) / (total + 1e-300))
 
     def _look(self, sightings: list[Sighting]) -> list[Known]:
         """Bring the sources and their models' directions up to date, and return those that were seen."""
@@ -217,11 +215,11 @@ class Scene:
             self.roster.hear(known.source, 10 * math.log10(max(known.power, 1e-30)), 0.0)
         slow = min(n_hops * bins.hop_s / self.memory_s, 1.0)
         self._mass += slow * (1 - self._mass)
-        self._echo_share += slow * (is_echo - self._echo_share)
         # The louder a bang, the less it counts, or it would outweigh minutes of talk.
-        counts = (not is_echo) / (1 + (self._loudness / _BANG) ** 2)
+        counts = self._to_mean_square / (1 + (self._loudness / _BANG) ** 2)
+        self._echo_power += slow * (is_echo * self.finder.power * counts - self._echo_power)
         for known in self.known.values():
-            heard = powers[known.slot][self._ear.can_tell] * self._to_mean_square * counts
+            heard = powers[known.slot][self._ear.can_tell] * counts * (not is_echo)
             known.claim += rate * (heard - known.claim)
             known.mean_claim += slow * (heard - known.mean_claim)
             wanted = (known.voice.talks and known.restless) or not self._ear.can_tell
@@ -258,7 +256,7 @@ class Scene:
         if self._faint_s > _FAINT_S:
             self._events.count("level_drops", "the input's level fell, so it is measured anew")
             self.models.forget_level()
-            self._faint_s = self._mass = 0.0
+            self._faint_s = self._mass = self._echo_power = 0.0
             for known in self.known.values():
                 known.claim = known.mean_claim = 0.0
 
