@@ -32,11 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if not is_cached():
         raise RunError("there is no writable folder to keep the kernels in; set NUMBA_CACHE_DIR to one")
+    _compile_the_rest()
     for kind in [arguments.kind] if arguments.kind else _CONFIGS:
         started_s = time.monotonic()
         for config in _CONFIGS[kind]:
             Beamformer(config).compile_kernels()
-        _compile_the_rest()
         print(f"{kind}: ready after {time.monotonic() - started_s:.0f} s", flush=True)
     return 0
 

@@ -29,7 +29,7 @@ class Guard:
         self._means = zeros(n_tiles, 5, dtype=REAL)
 
     def subtract(self, heard: Tiled, predicted: Tiled, most: float = 1.0) -> None:
-        """Both are tiled (n_sensors,). `heard` is overwritten. At `most` that share is subtracted."""
+        """Both are tiled (n_sensors,). `heard` is overwritten. `most` caps the share subtracted."""
         _subtract(heard, predicted, most, self._spare_held, self._rates, self._means)
 
 

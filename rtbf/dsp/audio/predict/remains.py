@@ -44,7 +44,12 @@ class Remains:
         self._proof = np.zeros(2)
         """The product of the prediction with the input, and with itself. Each bin counts alike."""
         self._patience_s = _YOUNG_S
-        self._found = self._heard = self._played = 0.0
+        self._heard = self._played = 0.0
+
+    @property
+    def _found(self) -> float:
+        """How much of the prediction has lately been found in the input."""
+        return float(self._proof[0] / (self._proof[1] + TINY))
 
     @property
     def trust(self) -> float:
@@ -89,7 +94,7 @@ class Remains:
     def update(self, played: float, heard: Tiled, predicted: Tiled) -> None:
         """Take in a frame, and the power of the playback that goes with it."""
         hop_s = self._hop_s
-        keep = math.exp(-hop_s / _AGREEMENT_S)
+        keep, meter_rate = math.exp(-hop_s / _AGREEMENT_S), min(hop_s / _METER_S, 1.0)
         proof = _compare(heard, predicted, keep, self._agreement, self._coherence, self._powers)
         loudness, expected, left = self._powers.tolist()
         if _LOUD * played > self._loudest:
@@ -100,9 +105,8 @@ class Remains:
         self._tail = max(expected, self._tail * math.exp(-hop_s / _TAIL_S))
         if is_loud:
             self._proof += min(hop_s / _PROOF_S, 1.0) * (np.array(proof) - self._proof)
-            self._found = float(self._proof[0] / (self._proof[1] + TINY))
-            self._heard += min(hop_s / _METER_S, 1.0) * (loudness / len(self._coherence) - self._heard)
-            self._played += min(hop_s / _METER_S, 1.0) * (played - self._played)
+            self._heard += meter_rate * (loudness / len(self._coherence) - self._heard)
+            self._played += meter_rate * (played - self._played)
             # A low quantile of the share that is left, which talk does not raise for a long time.
             rate_db_s = _LEAK_RISE_DB_S if left > self._leak * self._tail else -_LEAK_FALL_DB_S
             self._leak = min(self._leak * 10 ** (rate_db_s * hop_s / 10), 1.0)
@@ -116,14 +120,13 @@ class Remains:
             and min(expected, loudness) > left
             and self._age_s > _YOUNG_S
         ):
-            self._meter += min(hop_s / _METER_S, 1.0) * (self._powers - self._meter)
+            self._meter += meter_rate * (self._powers - self._meter)
 
     def forget(self) -> None:
         """The filters start anew."""
         self._patience_s = 2 * self._patience_s if self.is_stuck else _YOUNG_S
         self._agreement[...] = self._coherence[:] = self._meter[:] = self._proof[:] = 0
-        self._age_s = self._found = 0.0
-        self._leak = 1.0
+        self._age_s, self._leak = 0.0, 1.0
 
 
 @kernel
